@@ -1,0 +1,5 @@
+"""`python -m fedepo`."""
+
+from fedepo.cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""Update rules, one per file. NumPy in, NumPy out: no Ray, no torch, no files."""

@@ -1,0 +1,54 @@
+"""Agnostic federated learning."""
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from fedepo.algorithms.base import Answer, spread, unbiasing, uniform
+from fedepo.algorithms.federation import Federation
+from fedepo.algorithms.optimizers import Moments, ServerOptimizer
+from fedepo.algorithms.simplex import project
+from fedepo.arrays import Floats
+from fedepo.settings import Positive
+
+
+class AFLState(NamedTuple):
+    w: Floats
+    dual: Floats
+    mean_w: Floats
+    moments: Moments
+
+
+@dataclass(frozen=True)
+class AFL(ServerOptimizer):
+    """Projected gradient descent-ascent (Mohri, Sivek and Suresh, 2019).
+
+        w ← w − γ Σ λ_k r_k g_k        λ ← Π(λ + γ_λ r∘J)
+
+    The paper returns the running mean of w; `output = "last"` returns the last iterate.
+    With m sampled clients, both gradients are the unbiased estimates scaled by K / m.
+    """
+
+    name = "afl"
+    search_space = {"step_size": (0.003, 1.0), "dual_step_size": (0.0003, 0.3)}
+
+    step_size: Positive = 0.1
+    dual_step_size: Positive = 0.01
+    output: Literal["mean", "last"] = "mean"
+
+    def init(self, w: Floats, clients: Federation) -> AFLState:
+        return AFLState(w, uniform(len(clients.present)), w, Moments())
+
+    def step(self, state: AFLState, clients: Federation) -> AFLState:
+        scale = unbiasing(clients) * clients.preference
+        ascent = spread(scale * clients.losses(state.w), clients)
+        gradient = clients.weighted_gradient(scale * state.dual[clients.present])
+        w, moments = self.descend(state.w, gradient, state.moments, self.step_size, clients)
+        return AFLState(
+            w=w,
+            dual=project(state.dual + self.dual_step_size * ascent),
+            mean_w=state.mean_w + (w - state.mean_w) / clients.round,
+            moments=moments,
+        )
+
+    def answer(self, state: AFLState) -> Answer:
+        return Answer(state.mean_w if self.output == "mean" else state.w, state.dual)

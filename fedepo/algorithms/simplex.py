@@ -1,0 +1,31 @@
+"""Projection onto the probability simplex, with an optional cap on every entry."""
+
+import numpy as np
+
+from fedepo.arrays import Floats
+
+
+def project(z: Floats, cap: float = 1.0) -> Floats:
+    """The nearest y with 0 ≤ y_k ≤ cap and Σy = 1, in O(K log K). Needs cap ≥ 1/K."""
+    count = len(z)
+    # The threshold lies within 1 of the entry at which the caps first add up to one. Measuring
+    # from that entry, and clipping what is far from it, keeps huge inputs from losing digits.
+    rank = count - min(count, int(np.ceil(1 / cap)))
+    z = np.clip(z - np.partition(z, rank)[rank], -2.0, 2.0)
+    # Σ clip(z − θ, 0, cap) is piecewise linear in θ, with a kink where an entry leaves 0 or cap.
+    kinks = np.concatenate([z, z - cap])
+    order = np.argsort(-kinks, kind="stable")
+    kinks = kinks[order]
+    free = np.cumsum(np.where(order < count, 1, -1))[:-1]
+    mass = np.cumsum(free * (kinks[:-1] - kinks[1:]))
+    piece = min(int(np.searchsorted(mass, 1.0)), len(mass) - 1)
+    threshold = kinks[piece + 1] + (mass[piece] - 1) / max(free[piece], 1)
+    return np.clip(z - threshold, 0, cap)
+
+
+def worst_mean(values: Floats, cap: float = 1.0) -> float:
+    """max yᵀvalues over the capped simplex: the mean of the largest 1/cap entries."""
+    if cap >= 1:
+        return float(values.max())
+    weights = np.clip(1 - cap * np.arange(len(values)), 0, cap)
+    return float(weights @ np.sort(values)[::-1])

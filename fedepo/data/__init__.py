@@ -1,0 +1,1 @@
+"""Data sources, and the partitioners that deal their rows to clients. No torch is needed."""

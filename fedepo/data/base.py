@@ -1,0 +1,72 @@
+"""What a source reads, before its rows are dealt to clients."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from fedepo.arrays import Array, Indices
+from fedepo.settings import Fraction, Settings
+
+
+class Encoded(NamedTuple):
+    """A model's inputs for the training rows and for the test rows."""
+
+    train: Array
+    test: Array
+    #: What was fitted to the training rows, as JSON data, to encode new rows the same way.
+    preprocessing: Mapping[str, Any] | None = None
+    #: What the user should know, such as how many values were imputed.
+    notes: Sequence[str] = ()
+
+
+class Features(Protocol):
+    """Raw features. They are encoded last, so that nothing is ever fitted to a test row."""
+
+    def encode(self, train: Indices, test: Indices, dtype: str) -> Encoded: ...
+
+
+class Numbers(NamedTuple):
+    """Features that need no fitting, such as pixels, with the number to divide them by."""
+
+    values: Array
+    divisor: float = 1.0
+
+    def encode(self, train: Indices, test: Indices, dtype: str) -> Encoded:
+        def scaled(rows: Indices) -> Array:
+            return np.divide(self.values[rows], self.divisor, dtype=dtype)
+
+        return Encoded(scaled(train), scaled(test))
+
+
+@dataclass(frozen=True)
+class Pool:
+    """All the rows of a source."""
+
+    features: Features
+    #: Indices into `classes`, or numbers for regression.
+    labels: Array
+    #: The names of the classes. None means regression.
+    classes: Sequence[str] | None
+    #: Marks the rows of the source's own test split, if it has one.
+    is_test: Array | None = None
+    #: A natural partition: each row's index into `clients`.
+    owners: Indices | None = None
+    clients: Sequence[str] = ()
+    #: What the user should know, such as how many rows were dropped.
+    notes: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Source(Settings, ABC):
+    """The `[data]` table of a scenario. The first line of a docstring shows in `fedepo list`."""
+
+    #: The share of each client's rows held out for testing, in place of the source's own test
+    #: split. By default that split is used, or 0.2 if there is none. 0 holds nothing out.
+    test_fraction: Fraction | None = field(default=None, kw_only=True)
+
+    @abstractmethod
+    def read(self, rng: np.random.Generator) -> Pool:
+        """Load the rows. `rng` is for sources that generate theirs."""

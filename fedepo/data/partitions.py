@@ -1,0 +1,128 @@
+"""Ways to deal a pool's training rows to clients."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fedepo.arrays import Array, Floats, Indices
+from fedepo.errors import InputError
+from fedepo.settings import Count, Positive, Settings
+
+
+@dataclass(frozen=True)
+class Partition(Settings, ABC):
+    """The `[partition]` table of a scenario."""
+
+    @abstractmethod
+    def deal(
+        self, labels: Array, classes: Sequence[str] | None, rng: np.random.Generator
+    ) -> tuple[Indices, Sequence[str]]:
+        """Each row's client, and the clients' names. No client is left empty."""
+
+    def _need_classes(self, classes: Sequence[str] | None) -> Sequence[str]:
+        if classes is None:
+            raise InputError(
+                f'partition.kind "{self.name}" needs classes, but the label is a number. Use "iid".'
+            )
+        return classes
+
+
+@dataclass(frozen=True)
+class ByLabel(Partition):
+    """One client per class."""
+
+    name = "by-label"
+
+    def deal(
+        self, labels: Array, classes: Sequence[str] | None, rng: np.random.Generator
+    ) -> tuple[Indices, Sequence[str]]:
+        names = self._need_classes(classes)
+        present, owners = np.unique(labels, return_inverse=True)
+        return owners, [names[label] for label in present]
+
+
+@dataclass(frozen=True)
+class Counted(Partition):
+    """The base of the partitions that take the number of clients."""
+
+    clients: Count = 10
+
+    def deal(
+        self, labels: Array, classes: Sequence[str] | None, rng: np.random.Generator
+    ) -> tuple[Indices, Sequence[str]]:
+        if self.clients > len(labels):
+            raise InputError(
+                f"partition.clients is {self.clients:,}, but there are only {len(labels):,} "
+                "rows to deal. Use fewer clients."
+            )
+        owners = _fill_empty(self._owners(labels, classes, rng), self.clients, rng)
+        return owners, [f"client-{client}" for client in range(self.clients)]
+
+    @abstractmethod
+    def _owners(
+        self, labels: Array, classes: Sequence[str] | None, rng: np.random.Generator
+    ) -> Indices:
+        """Each row's client. Some clients may get no row."""
+
+
+@dataclass(frozen=True)
+class IID(Counted):
+    """Equal clients, with rows drawn at random."""
+
+    name = "iid"
+
+    def _owners(
+        self, labels: Array, classes: Sequence[str] | None, rng: np.random.Generator
+    ) -> Indices:
+        return rng.permutation(len(labels)) % self.clients
+
+
+@dataclass(frozen=True)
+class Dirichlet(Counted):
+    """Each class is shared out by a Dirichlet(alpha) draw: the smaller alpha, the more skew."""
+
+    name = "dirichlet"
+
+    alpha: Positive = 0.3
+
+    def _owners(
+        self, labels: Array, classes: Sequence[str] | None, rng: np.random.Generator
+    ) -> Indices:
+        self._need_classes(classes)
+        owners = np.empty(len(labels), dtype=np.int64)
+        for rows in rows_by_value(labels):
+            shares = rng.dirichlet(np.full(self.clients, self.alpha))
+            owners[rows] = share_out(len(rows), shares, rng)
+        return owners
+
+
+def rows_by_value(values: Array) -> list[Indices]:
+    """For each distinct value, in rising order, the rows that have it."""
+    order = np.argsort(values, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(values[order])) + 1) if len(values) else []
+
+
+def share_out(count: int, shares: Floats, rng: np.random.Generator) -> Indices:
+    """Owners for `count` rows, in random order, each within one row of its share."""
+    edges = np.cumsum(shares / shares.sum())
+    points = (rng.permutation(count) + rng.random()) / count
+    return np.minimum(np.searchsorted(edges, points, side="right"), np.flatnonzero(shares)[-1])
+
+
+def _fill_empty(owners: Indices, clients: int, rng: np.random.Generator) -> Indices:
+    """Give each empty client one row, drawn from those that their owners can spare.
+
+    Redrawing until no client is empty, the usual way, never ends for a small alpha.
+    """
+    empty = np.flatnonzero(np.bincount(owners, minlength=clients) == 0)
+    if len(empty):
+        order = rng.permutation(len(owners))
+        _, kept = np.unique(owners[order], return_index=True)
+        owners[rng.choice(np.delete(order, kept), len(empty), replace=False)] = empty
+    return owners
+
+
+_ALL: tuple[type[Partition], ...] = (ByLabel, IID, Dirichlet)
+PARTITIONS = {partition.name: partition for partition in _ALL}

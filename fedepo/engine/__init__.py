@@ -1,0 +1,1 @@
+"""Where clients run, and the round loop that drives them."""

@@ -1,0 +1,1 @@
+"""The Ray back end: a server actor, client actors, and the cluster they run on."""

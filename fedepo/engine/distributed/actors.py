@@ -1,0 +1,112 @@
+"""The two kinds of Ray actor. Ray wraps these plain classes when a run starts."""
+
+import pickle
+import secrets
+import socket
+import traceback
+from collections.abc import Sequence
+from contextlib import ExitStack, closing, suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+from ray import cloudpickle
+from ray.actor import ActorHandle
+from threadpoolctl import threadpool_limits
+
+from fedepo.arrays import Floats, Indices
+from fedepo.engine.distributed.links import Link, RayLink, SocketLink
+from fedepo.engine.distributed.parcel import Parcel, pack
+from fedepo.engine.distributed.remote_group import ActorLostError, RemoteGroup
+from fedepo.engine.server import Server
+from fedepo.errors import InputError, RunError
+
+
+class Contact(NamedTuple):
+    """How to reach a client actor: by its socket if it has one, else through Ray."""
+
+    actor: ActorHandle[Any]
+    address: str | None
+
+
+class ClientActor:
+    """Holds one client or many, with their data, and answers the server's requests."""
+
+    def load(self, parcel: Parcel, threads: int, device: str, listen: bool) -> str | None:
+        """Open the clients. Returns the address at which `serve` will answer, if asked to."""
+        self._open = ExitStack()
+        clients = parcel.open()
+        threadpool_limits(threads)
+        clients.check_device(device)
+        self._group = self._open.enter_context(clients.open(threads, device))
+        if not listen:
+            return None
+        address = f"\0fedepo-{secrets.token_hex(16)}"
+        self._listener = socket.socket(socket.AF_UNIX)
+        self._listener.bind(address)
+        self._listener.listen()
+        return address
+
+    def serve(self) -> None:
+        """Answer over the socket, one server after another, until the actor is ended."""
+        while True:
+            with suppress(OSError), closing(SocketLink(self._listener.accept()[0])) as link:
+                while True:
+                    link.send(self._reply(link.receive()))
+
+    def answer(self, request: bytes) -> bytes:
+        """Answer one request that came as a Ray call."""
+        return cloudpickle.dumps(self._reply(pickle.loads(request)))
+
+    def _reply(self, request: tuple[Any, ...]) -> Any:
+        method, *arguments = request
+        try:
+            with np.errstate(over="ignore", invalid="ignore"):
+                return getattr(self._group, method)(*arguments)
+        except (InputError, RunError) as error:
+            return error
+        except Exception:
+            return RunError(f"a client actor failed:\n\n{traceback.format_exc()}")
+
+
+class ServerActor:
+    """Runs the round loop and owns the algorithm's state. It never sees a client's data."""
+
+    def __init__(self) -> None:
+        threadpool_limits(1)  # the cores belong to the clients
+        self._links = ExitStack()
+
+    def attach(
+        self,
+        start: Parcel,
+        contacts: Sequence[Contact],
+        members: Sequence[Indices],
+        dtype: str,
+        timeout: float,
+        suspect: int | None,
+    ) -> ActorLostError | None:
+        """Connect to the client actors and take up the run from a snapshot."""
+        self._links.close()
+        links: list[Link] = []
+        for index, (actor, address) in enumerate(contacts):
+            try:
+                link = SocketLink.connect(address, timeout) if address else RayLink(actor, timeout)
+            except OSError:
+                return ActorLostError(index, False, members[index].tolist())
+            links.append(link)
+            self._links.callback(link.close)
+        job, snapshot = start.open()
+        self._group = RemoteGroup(links, members, dtype, suspect)
+        self._server = Server(job, self._group, snapshot)
+        return None
+
+    def advance(self, seconds: float, with_snapshot: bool) -> Parcel:
+        report = self._server.advance(seconds, with_snapshot)
+        if len(report.history):
+            self._group.clear_suspicion()
+        return pack(report)
+
+    def score(self, w: Floats) -> Parcel:
+        try:
+            return pack(self._server.score(w))
+        except (InputError, RunError) as error:
+            return pack(error)

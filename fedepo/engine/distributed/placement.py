@@ -1,0 +1,113 @@
+"""Decides how many client actors there are, which clients each holds, and on which node."""
+
+import heapq
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import psutil
+import ray
+
+from fedepo.arrays import Indices
+from fedepo.engine.distributed.cluster import cores
+from fedepo.engine.job import Engine
+from fedepo.errors import InputError
+from fedepo.objectives.base import Clients
+
+_MOST_UNPACKED_CLIENTS = 8
+_MOST_ACTORS_PER_CORE = 16
+_CLIENT_COST_IN_ROWS = 8  # a client costs something even with one row
+_GIB = 2**30
+
+
+class Node(NamedTuple):
+    id: str
+    cores: int
+    memory: float
+    gpus: float
+
+
+class Placement(NamedTuple):
+    #: Each actor's clients, in rising order.
+    members: list[Indices]
+    threads: int
+    #: The share of a GPU that each actor asks Ray for.
+    gpus: float
+
+
+def this_machine(engine: Engine) -> list[Node]:
+    """The one node of the cluster that fedepo is about to start."""
+    return [Node("", cores(), psutil.virtual_memory().available, float(_wants_gpu(engine)))]
+
+
+def live_nodes() -> list[Node]:
+    """The nodes that offer CPUs. Each has some of its memory set aside for Ray's store."""
+    nodes = []
+    for node in ray.nodes():
+        has = node["Resources"]
+        if node["Alive"] and has.get("CPU"):
+            nodes.append(Node(node["NodeID"], int(has["CPU"]), has["memory"], has.get("GPU", 0)))
+    return sorted(nodes)
+
+
+def place(clients: Clients, engine: Engine, nodes: Sequence[Node]) -> Placement:
+    """The placement. One that the nodes cannot hold is refused, as Ray would wait for ever."""
+    count, total_cores = len(clients.names), sum(node.cores for node in nodes)
+    if not total_cores:
+        raise InputError("engine.address: the cluster has no node with a CPU. Add a worker node.")
+    if engine.actors == "auto":
+        fit = int(sum(node.memory for node in nodes) // clients.actor_bytes)
+        alone = count <= min(_MOST_UNPACKED_CLIENTS, fit)
+        actors = count if alone else max(1, min(count, total_cores, fit))
+    else:
+        actors = count if engine.actors == "per-client" else min(count, engine.actors)
+    _check_room(actors, clients, engine, nodes)
+    gpus = sum(node.gpus for node in nodes) if _wants_gpu(engine) else 0
+    return Placement(
+        members=balance(clients.sizes, actors),
+        threads=engine.threads or max(1, min(total_cores // actors, *(n.cores for n in nodes))),
+        gpus=int(1e4 / -(-actors // gpus)) / 1e4 if gpus else 0.0,
+    )
+
+
+def node_for(actor: int, nodes: Sequence[Node]) -> str:
+    """Actors go round the nodes, each node taking as many per turn as it has cores."""
+    turns = range(max(node.cores for node in nodes))
+    slots = [node.id for turn in turns for node in nodes if turn < node.cores]
+    return slots[actor % len(slots)]
+
+
+def balance(sizes: Indices, actors: int) -> list[Indices]:
+    """Share clients out by their rows: the largest first, each to the least loaded actor."""
+    loads = [(0, actor) for actor in range(actors)]
+    owners = np.empty(len(sizes), dtype=np.int64)
+    for client in np.argsort(-sizes, kind="stable"):
+        load, owners[client] = loads[0]
+        heapq.heapreplace(loads, (load + int(sizes[client]) + _CLIENT_COST_IN_ROWS, loads[0][1]))
+    return sorted((np.flatnonzero(owners == actor) for actor in range(actors)), key=min)
+
+
+def _wants_gpu(engine: Engine) -> bool:
+    return engine.device.startswith("cuda")
+
+
+def _check_room(actors: int, clients: Clients, engine: Engine, nodes: Sequence[Node]) -> None:
+    total_cores, memory = sum(n.cores for n in nodes), sum(n.memory for n in nodes)
+    pack = f'Set engine.actors to "auto" or {total_cores}, which packs many clients in an actor.'
+    if actors * clients.actor_bytes > memory:
+        raise InputError(
+            f"engine.actors: {actors:,} actors need about "
+            f"{actors * clients.actor_bytes / _GIB:.1f} GiB of memory, and "
+            f"{memory / _GIB:.1f} GiB are free. {pack}"
+        )
+    if actors > _MOST_ACTORS_PER_CORE * total_cores:
+        raise InputError(
+            f"engine.actors: {actors:,} actors are too many for {total_cores} CPUs "
+            f"(at most {_MOST_ACTORS_PER_CORE} each). {pack}"
+        )
+    if (engine.threads or 1) > (most := max(node.cores for node in nodes)):
+        raise InputError(
+            f"engine.threads is {engine.threads}, but no node has more than {most} CPUs."
+        )
+    if _wants_gpu(engine) and not any(node.gpus for node in nodes):
+        raise InputError(f'engine.device is "{engine.device}", but the cluster has no GPU.')

@@ -1,0 +1,258 @@
+"""Creates a run's actors, and replaces those that die."""
+
+import time
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import numpy as np
+import ray
+from ray.actor import ActorHandle
+from ray.exceptions import GetTimeoutError, RayActorError, RayError, RayTaskError
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+from fedepo.arrays import Floats
+from fedepo.engine.distributed.actors import ClientActor, Contact, ServerActor
+from fedepo.engine.distributed.cluster import cluster
+from fedepo.engine.distributed.links import HAS_SOCKETS
+from fedepo.engine.distributed.parcel import pack
+from fedepo.engine.distributed.placement import live_nodes, node_for, place, this_machine
+from fedepo.engine.distributed.remote_group import ActorLostError
+from fedepo.engine.job import Engine, Job
+from fedepo.engine.server import Report, Snapshot
+from fedepo.engine.session import STRETCH
+from fedepo.errors import InputError, RunError, listing
+from fedepo.objectives.base import Buffers, Clients
+
+_SERVER = -1
+_HURRIED_SECONDS = 3.0
+_LEAST_START_SECONDS = 120.0
+#: Snapshots travel to the driver no faster than this, which keeps their cost to a few percent.
+_SNAPSHOT_BYTES_PER_SECOND = 20 * 2**20
+
+
+@contextmanager
+def ray_session(
+    job: Job, clients: Clients, engine: Engine, start: Snapshot
+) -> Iterator["RaySession"]:
+    """A session on Ray. What can be refused before Ray starts is refused then."""
+    if not ray.is_initialized() and engine.address is None:
+        clients.check_device(engine.device)
+        place(clients, engine, this_machine(engine))
+    _check_travels(job, clients)
+    with cluster(engine.address):
+        session = RaySession(job, clients, engine, start)
+        try:
+            yield session
+        finally:
+            session.close()
+
+
+class RaySession:
+    """Any fault has one remedy: replace the actor, and go on from the newest snapshot.
+
+    Rounds are deterministic, so going over one again changes nothing.
+    """
+
+    def __init__(self, job: Job, clients: Clients, engine: Engine, start: Snapshot) -> None:
+        self._job, self._dtype, self._engine, self._snapshot = job, clients.dtype, engine, start
+        nodes = live_nodes()
+        self._placement = place(clients, engine, nodes)
+        self._home = ray.get_runtime_context().get_node_id()
+        self._with_code = engine.address is not None or any(n.id != self._home for n in nodes)
+        self._clients = clients
+        # The driver owns the parcels, so they outlive any actor and any other node.
+        self._parcels: dict[int, Any] = {}
+        self._actors: dict[int, Any] = {}
+        self._addresses: dict[int, str | None] = {}
+        self._attached = False
+        self._pending: Any = None
+        self._snapshot_due = 0.0
+        self._failures: Counter[int] = Counter()
+        self._failed_at = -1
+        self._suspect: int | None = None
+        self._restarts = 0
+
+    @property
+    def notes(self) -> list[str]:
+        if not self._restarts:
+            return []
+        return [
+            f"Actors were restarted after a fault {self._restarts} time(s); no work was skipped."
+        ]
+
+    def advance(self) -> Report:
+        while True:
+            try:
+                self._attach()
+                parcel = self._get(self._pending or self._next_stretch())
+                report: Report = parcel.open()
+                self._pending = None
+                if report.snapshot is not None:
+                    self._snapshot = report.snapshot
+                    pause = len(parcel.content) / _SNAPSHOT_BYTES_PER_SECOND
+                    self._snapshot_due = time.monotonic() + pause - STRETCH
+                if not (report.status or report.error):
+                    self._pending = self._next_stretch()  # it runs while the driver saves
+            except ActorLostError as lost:
+                self._recover(lost)
+                continue
+            if isinstance(report.error, ActorLostError):
+                try:
+                    self._recover(report.error)
+                except RunError as error:
+                    return report._replace(error=error)
+                return report._replace(error=None)
+            return report
+
+    def score(self, w: Floats, hurry: bool) -> tuple[Floats, Buffers] | None:
+        if hurry and not self._attached:
+            return None
+        while True:
+            try:
+                self._attach()
+                call = self._actors[_SERVER].score.remote(w)
+                reply = self._get(call, _HURRIED_SECONDS if hurry else None).open()
+                if isinstance(reply, Exception):
+                    raise reply
+                return reply
+            except RunError as error:
+                if hurry:
+                    return None
+                if not isinstance(error, ActorLostError):
+                    raise
+                self._recover(error)
+
+    def close(self) -> None:
+        for index in list(self._actors):
+            self._end(index)
+        self._parcels.clear()
+        self._pending = None
+
+    def _next_stretch(self) -> Any:
+        return self._actors[_SERVER].advance.remote(STRETCH, time.monotonic() >= self._snapshot_due)
+
+    def _attach(self) -> None:
+        """Start the actors that are missing, and connect the server to all the clients."""
+        if self._attached:
+            return
+        members, threads, gpus = self._placement
+        nodes = live_nodes()
+        if not nodes:
+            raise RunError("the Ray cluster has no node with a CPU left.")
+        places = {i: node_for(i, nodes) for i in range(len(members)) if i not in self._addresses}
+        for index, node in places.items():
+            self._end(index)
+            self._actors[index] = _spawn(ClientActor, node, gpus)
+        if _SERVER not in self._actors:
+            self._actors[_SERVER] = _spawn(ServerActor, self._home, 0)
+        loading = {
+            index: self._actors[index].load.remote(
+                self._parcel(index), threads, self._engine.device, self._shares_node(node)
+            )
+            for index, node in places.items()
+        }
+        for index, call in loading.items():
+            patience = max(self._engine.timeout, _LEAST_START_SECONDS)
+            self._addresses[index] = self._get(call, patience, index)
+            if self._addresses[index]:
+                self._actors[index].serve.remote()
+        contacts = [Contact(self._actors[i], self._addresses[i]) for i in range(len(members))]
+        start = pack((self._job, self._snapshot), with_code=self._with_code)
+        call = self._actors[_SERVER].attach.remote(
+            start, contacts, members, self._dtype, self._engine.timeout, self._suspect
+        )
+        if lost := self._get(call):
+            raise lost
+        self._attached = True
+
+    def _shares_node(self, node: str) -> bool:
+        return HAS_SOCKETS and node == self._home and not self._placement.gpus
+
+    def _parcel(self, index: int) -> Any:
+        if index not in self._parcels:
+            clients = self._clients.subset(self._placement.members[index])
+            parcel = pack(clients, read_only=clients.read_only, with_code=self._with_code)
+            self._parcels[index] = ray.put(parcel)
+        return self._parcels[index]
+
+    def _get(self, call: Any, timeout: float | None = None, actor: int = _SERVER) -> Any:
+        try:
+            return ray.get(call, timeout=timeout)
+        except (RayActorError, GetTimeoutError) as error:
+            clients = [] if actor == _SERVER else self._placement.members[actor].tolist()
+            raise ActorLostError(actor, isinstance(error, GetTimeoutError), clients) from None
+        except RayTaskError as error:
+            if isinstance(error.cause, InputError):
+                raise error.cause from None
+            where = "the server" if actor == _SERVER else "starting a client actor"
+            raise RunError(f"{where} failed:\n\n{error.traceback_str}") from None
+        except RayError as error:
+            raise RunError(f"Ray failed: {error}") from None
+
+    def _recover(self, lost: ActorLostError) -> None:
+        """Drop the lost actor, for `_attach` to replace; or give up on it."""
+        if self._snapshot.round > self._failed_at:
+            self._failures.clear()
+            self._failed_at = self._snapshot.round
+        self._failures[lost.actor] += 1
+        tries = self._failures[lost.actor]
+        # A hang costs a whole timeout, so it gets only the one retry that names the client.
+        allowed = min(1, self._engine.restarts) if lost.hung else self._engine.restarts
+        if tries > allowed:
+            raise RunError(self._obituary(lost, tries)) from None
+        self._suspect = lost.actor if tries == allowed else None
+        self._end(lost.actor)
+        self._attached, self._pending, self._snapshot_due = False, None, 0.0
+        self._restarts += 1
+
+    def _obituary(self, lost: ActorLostError, tries: int) -> str:
+        names = [self._job.setting.names[client] for client in lost.clients]
+        who = {0: "the server actor", 1: f"client {listing(names)}"}.get(
+            len(names), f"the actor of clients {listing(names)}"
+        )
+        when = f"in round {self._snapshot.round + 1} ({tries} {'try' if tries == 1 else 'tries'})"
+        if lost.hung:
+            return (
+                f"{who} did not answer within {self._engine.timeout:g} s {when}. "
+                "If it is only slow, raise engine.timeout."
+            )
+        return (
+            f"{who} kept dying {when}. Look for a crash or a lack of memory, "
+            "or raise engine.restarts."
+        )
+
+    def _end(self, index: int) -> None:
+        self._addresses.pop(index, None)
+        if actor := self._actors.pop(index, None):
+            with suppress(RayError):
+                ray.kill(actor)
+
+
+_REMOTE: dict[type, Any] = {kind: ray.remote(kind) for kind in (ClientActor, ServerActor)}
+
+
+def _spawn(kind: type, node: str, gpus: float) -> ActorHandle[Any]:
+    """Actors reserve no CPU: Ray would leave them waiting for ever on a busy or small cluster."""
+    where = "DEFAULT" if gpus else NodeAffinitySchedulingStrategy(node, soft=False)
+    return _REMOTE[kind].options(num_cpus=0, num_gpus=gpus, scheduling_strategy=where).remote()
+
+
+def _check_travels(job: Job, clients: Clients) -> None:
+    def failure(value: Any) -> Exception | None:
+        try:
+            pack(value, read_only=True)
+        except Exception as error:
+            return error
+        return None
+
+    way_out = 'Create such objects inside the function, or use backend="local".'
+    if error := failure(job.algorithm):
+        raise InputError(f"the algorithm cannot be sent to a Ray actor: {error}. {way_out}")
+    if failure(clients):
+        for index, name in enumerate(clients.names):
+            if error := failure(clients.subset(np.array([index]))):
+                raise InputError(
+                    f'client "{name}" cannot be sent to a Ray actor: {error}. {way_out}'
+                )

@@ -1,0 +1,135 @@
+"""The description of one run: what to solve, for how long, and where."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from fedepo.algorithms.base import Algorithm
+from fedepo.algorithms.federation import Setting
+from fedepo.arrays import Floats
+from fedepo.errors import InputError, suggest
+from fedepo.objectives.base import Clients
+from fedepo.settings import Count, Fraction, Natural, Positive, Settings, check
+
+#: One positive number per client, or numbers by client name, where 1 is the default.
+Preference = Sequence[float] | Floats | Mapping[Any, float] | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan(Settings):
+    """The settings of a run that do not belong to one algorithm."""
+
+    seed: Natural = 0
+    rounds: Natural = 300
+    #: Stop as converged at this accuracy. Each algorithm says what it measures.
+    tolerance: Positive | None = None
+    #: Rows per client and step. By default all of them.
+    batch_size: Count | None = None
+    #: Clients sampled in each round. By default all of them.
+    clients_per_round: Count | None = None
+    #: The chance that a client misses a round.
+    client_dropout: Fraction = 0.0
+    #: Rounds between exact evaluations for the history, where a round does not give one free.
+    #: By default 1, or 20 if the run has batches, sampling or dropout.
+    evaluate_every: Count | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Engine(Settings):
+    """Where a run computes. These settings change no result beyond rounding."""
+
+    backend: Literal["ray", "local"] = "ray"
+    actors: Literal["auto", "per-client"] | Count = "auto"
+    #: A running Ray cluster to join: "auto" or "host:port".
+    address: str | None = None
+    device: str = "cpu"
+    #: Threads per actor, or in all for the local back end. By default the cores are shared out.
+    threads: Count | None = None
+    #: Seconds that an actor may take over one request.
+    timeout: Positive = 600.0
+    #: How often an actor is replaced within one round before the run ends.
+    restarts: Natural = 3
+    #: Seconds between checkpoints, for a run that has a folder.
+    checkpoint_seconds: Positive = 10.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.backend == "local" and self.address is not None:
+            raise InputError('address names a Ray cluster, but the back end is "local".')
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that the server knows. It holds no client's data."""
+
+    algorithm: Algorithm
+    w0: Floats
+    plan: Plan
+    setting: Setting
+    #: Whether the clients hold rows, and so have more to report than their losses.
+    has_rows: bool
+
+
+def make_job(
+    clients: Clients, w0: Floats, algorithm: Algorithm, preference: Preference, plan: Plan
+) -> Job:
+    """Check the parts against each other, before anything starts."""
+    count = len(clients.names)
+    if not isinstance(algorithm, Algorithm):
+        raise InputError(
+            f"algorithm should be an instance such as fedepo.EPOAL(0.1, 1.0), not {algorithm!r}."
+        )
+    if plan.clients_per_round is not None and plan.clients_per_round > count:
+        raise InputError(
+            f"clients_per_round is {plan.clients_per_round}, but there are {count} clients."
+        )
+    if plan.batch_size is not None and not clients.has_rows:
+        raise InputError("batch_size needs clients with rows of data, but these are functions.")
+    noisy = (
+        clients.noisy
+        or plan.client_dropout > 0
+        or (plan.clients_per_round or count) < count
+        or (plan.batch_size is not None and plan.batch_size < clients.sizes.max())
+    )
+    setting = Setting(
+        names=clients.names,
+        preference=_preference(preference, clients.names),
+        sizes=clients.sizes,
+        rounds=plan.rounds,
+        exact=not noisy,
+        precision=float(np.finfo(clients.dtype).eps),
+        convexity=clients.convexity,
+        tolerance=plan.tolerance,
+        batch_size=plan.batch_size,
+    )
+    algorithm.check(setting)
+    return Job(algorithm, w0, plan, setting, clients.has_rows)
+
+
+def _preference(given: Preference, names: Sequence[str]) -> Floats:
+    if given is None:
+        return np.ones(len(names))
+    if isinstance(given, Mapping):
+        by_name = {str(name): value for name, value in given.items()}
+        if unknown := sorted(by_name.keys() - set(names)):
+            raise InputError(f'preference: no client "{unknown[0]}". {suggest(unknown[0], names)}')
+        given = [by_name.get(name, 1.0) for name in names]
+    try:
+        values = list(np.asarray(given) if hasattr(given, "__array__") else given)
+    except TypeError:
+        raise InputError(f"preference should have one number per client, not {given!r}.") from None
+    if len(values) != len(names):
+        raise InputError(
+            f"preference has {len(values)} entries, but there are {len(names)} clients."
+        )
+    return np.array(
+        [
+            value
+            if isinstance(value, float) and 0 < value < np.inf
+            else check(f'preference of client "{name}"', value, Positive)
+            for name, value in zip(names, values, strict=True)
+        ],
+        dtype=np.float64,
+    )

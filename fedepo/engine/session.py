@@ -1,0 +1,61 @@
+"""A run in progress, as the driver sees it; and the in-process back end."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from typing import Protocol
+
+from fedepo.arrays import Floats
+from fedepo.engine.job import Engine, Job
+from fedepo.engine.server import Report, Server, Snapshot
+from fedepo.objectives.base import Buffers, Clients
+
+#: Seconds per stretch of rounds: how often the driver hears from the server.
+STRETCH = 0.2
+
+
+class Session(Protocol):
+    """A server with its clients, wherever they run."""
+
+    @property
+    def notes(self) -> list[str]:
+        """What the user should know about the faults that the run has survived."""
+
+    def advance(self) -> Report:
+        """The next stretch of rounds."""
+
+    def score(self, w: Floats, hurry: bool) -> tuple[Floats, Buffers] | None:
+        """`Server.score`. In a `hurry`, None if the clients do not answer within seconds."""
+
+
+class LocalSession:
+    """The server and all the clients in this process."""
+
+    def __init__(self, server: Server) -> None:
+        self._server = server
+        self.notes: list[str] = []
+
+    def advance(self) -> Report:
+        return self._server.advance(STRETCH)
+
+    def score(self, w: Floats, hurry: bool) -> tuple[Floats, Buffers] | None:
+        return self._server.score(w)
+
+
+def open_session(
+    job: Job, clients: Clients, engine: Engine, start: Snapshot
+) -> AbstractContextManager[Session]:
+    """Start the back end that `engine` names."""
+    if engine.backend == "local":
+        return _local_session(job, clients, engine, start)
+    from fedepo.engine.distributed.session import ray_session
+
+    return ray_session(job, clients, engine, start)
+
+
+@contextmanager
+def _local_session(
+    job: Job, clients: Clients, engine: Engine, start: Snapshot
+) -> Iterator[Session]:
+    clients.check_device(engine.device)
+    with clients.open(engine.threads, engine.device) as group:
+        yield LocalSession(Server(job, group, start))

@@ -1,0 +1,44 @@
+"""The errors that users see, and the wording they share."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from difflib import get_close_matches
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+class InputError(ValueError):
+    """Bad input. The message names the place, the cause and the way out."""
+
+
+class RunError(RuntimeError):
+    """A run that could not go on: a lost client, a lost cluster or a full disk."""
+
+    #: The `Result` as of the last finished round, where there is one.
+    result: Any = None
+
+
+class ClientError(RunError):
+    """An exception in a client's own code. The message holds its name and its traceback."""
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or the choices when none is near."""
+    names = list(known)
+    by_lower_case = {name.lower(): name for name in names}
+    if nearest := get_close_matches(str(word).lower(), by_lower_case, n=1):
+        return f'Did you mean "{by_lower_case[nearest[0]]}"?'
+    return f"Choose from {listing(names, most=20)}." if names else "There is none to choose."
+
+
+def lookup(key: str, name: Any, choices: Mapping[str, T]) -> T:
+    """The choice that the setting `key` names."""
+    if not isinstance(name, str) or name not in choices:
+        raise InputError(f'{key}: unknown name "{name}". {suggest(name, choices)}')
+    return choices[name]
+
+
+def listing(names: Sequence[str], most: int = 5) -> str:
+    """Quoted names for a message, cut short after `most`."""
+    shown = ", ".join(f'"{name}"' for name in names[:most])
+    return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"

@@ -1,0 +1,1 @@
+"""Torch models on data. Importing any module here imports torch."""

@@ -1,0 +1,136 @@
+"""Cuts clients' rows into chunks, and runs the forward pass on one chunk."""
+
+import random
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fedepo.arrays import Indices
+from fedepo.objectives.base import Draw, client_error
+from fedepo.objectives.neural.criteria import Criterion
+from fedepo.objectives.neural.network import Network
+from fedepo.objectives.neural.rows import Rows, offsets_of
+from fedepo.objectives.neural.traits import Traits
+from fedepo.randomness import Purpose, stream
+
+_FUSED_BYTES = 16 * 2**20  # a chunk that stays near the processor's cache
+_MIXED_BYTES = 256 * 2**20  # where chunks change the statistics, cut as late as memory allows
+_FEWEST_ROWS = 16
+
+
+class Chunk(NamedTuple):
+    """The rows of one forward pass."""
+
+    rows: slice | Indices
+    #: Its place in the concatenation of the batches that were cut.
+    span: slice
+    #: The member that owns its first row.
+    member: int
+    #: Tells apart the passes of one client in one round, for their random numbers.
+    serial: int
+
+
+class Passes:
+    """Forward passes of one network. Clients share a pass whenever that changes no result."""
+
+    def __init__(
+        self,
+        network: Network,
+        criterion: Criterion,
+        traits: Traits,
+        names: Sequence[str],
+        ids: Indices,
+    ) -> None:
+        self.network, self.criterion, self.traits = network, criterion, traits
+        self.names, self.ids = names, ids
+        self.fusable = not (traits.mixes or traits.random or traits.stateful)
+        budget = _MIXED_BYTES if traits.mixes else _FUSED_BYTES
+        self.most_rows = max(_FEWEST_ROWS, budget // (traits.graph_bytes + traits.input_bytes))
+
+    def cut(
+        self, data: Rows, members: Indices, batches: Sequence[Indices | None], serial: int = 0
+    ) -> tuple[list[Chunk], Indices]:
+        """Chunks that cover each member's batch, and the batches' sizes."""
+        starts, ends = data.offsets[members].tolist(), data.offsets[members + 1].tolist()
+        picks = [
+            range(start, end) if batch is None else start + batch
+            for start, end, batch in zip(starts, ends, batches, strict=True)
+        ]
+        counts = np.array([len(pick) for pick in picks])
+        fuse = self.fusable and not data.lazy
+        chunks: list[Chunk] = []
+        bounds = offsets_of(counts).tolist()
+        first = 0
+        while first < len(picks):
+            last = first + 1
+            while fuse and last < len(picks) and bounds[last + 1] - bounds[first] <= self.most_rows:
+                last += 1
+            rows = _joined(picks[first:last])
+            pieces = -(-len(rows) // self.most_rows)
+            for piece in range(pieces):  # equal pieces, so that none is left with a single row
+                low, high = len(rows) * piece // pieces, len(rows) * (piece + 1) // pieces
+                part = rows[low:high]
+                chunks.append(
+                    Chunk(
+                        slice(part.start, part.stop) if isinstance(part, range) else part,
+                        slice(bounds[first] + low, bounds[first] + high),
+                        int(members[first]),
+                        serial * pieces + piece,
+                    )
+                )
+            first = last
+        return chunks, counts
+
+    def forward(self, data: Rows, chunk: Chunk, draw: Draw) -> tuple[Tensor, Tensor, Tensor]:
+        """The loss of each row of a chunk, with the outputs and the targets."""
+        if self.traits.random or data.lazy:
+            self._seed(chunk, draw, data.lazy)
+        if self.traits.stateful:
+            self.network.reset_buffers()
+        try:
+            return self._run(data, chunk.rows)
+        except Exception as error:
+            raise client_error(self.names[self._culprit(data, chunk)], error) from None
+
+    def _run(self, data: Rows, rows: slice | Indices) -> tuple[Tensor, Tensor, Tensor]:
+        x, y = data.take(rows)
+        if self.traits.overwrites or self.network.device.type != "cpu":
+            x, y = x.to(self.network.device, copy=True), y.to(self.network.device, copy=True)
+        outputs = self.network.module(x)
+        return self.criterion.per_row(outputs, y), outputs, y
+
+    def _seed(self, chunk: Chunk, draw: Draw, lazy: bool) -> None:
+        rng = stream(draw.seed, Purpose.FORWARD, draw.round, int(self.ids[chunk.member]))
+        seed = (int(rng.integers(2**32)) + chunk.serial) % 2**32
+        if self.network.device.type == "cpu":
+            torch.default_generator.manual_seed(seed)
+        else:
+            torch.manual_seed(seed)
+        if lazy:  # a Dataset's augmentation may draw from these as well
+            random.seed(seed)
+            np.random.seed(seed)
+
+    def _culprit(self, data: Rows, chunk: Chunk) -> int:
+        """The member whose rows make a failed pass fail."""
+        rows: Indices = np.r_[chunk.rows]
+        owners = np.digitize(rows, data.offsets) - 1
+        if owners[0] != owners[-1]:
+            for owner in np.unique(owners):
+                try:
+                    self._run(data, rows[owners == owner])
+                except Exception:
+                    return int(owner)
+        return chunk.member
+
+
+def _joined(picks: Sequence[range | Indices]) -> range | Indices:
+    """One range if the picks lie side by side, since a slice of the data needs no copy."""
+    ranges = [pick for pick in picks if isinstance(pick, range)]
+    if len(ranges) == len(picks) and sum(map(len, ranges)) == ranges[-1].stop - ranges[0].start:
+        return range(ranges[0].start, ranges[-1].stop)
+    return np.concatenate(
+        [np.arange(pick.start, pick.stop) if isinstance(pick, range) else pick for pick in picks]
+    )

@@ -1,0 +1,101 @@
+"""A run's folder: who may write to it, and the checkpoints it keeps."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import count
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from fedepo.errors import InputError
+from fedepo.runs import checkpoint
+from fedepo.runs.checkpoint import Checkpoint, DamagedError
+from fedepo.runs.files import write_atomically
+
+SCENARIO = "scenario.toml"
+_LOCK = ".lock"
+_KEPT_CHECKPOINTS = 2
+
+
+def unused(stem: Path) -> Path:
+    """`stem`, or else the first of `stem-2`, `stem-3`, … that does not exist."""
+    names = (stem.with_name(f"{stem.name}-{number}") for number in count(2))
+    return next(name for name in names if not name.exists()) if stem.exists() else stem
+
+
+def latest(stem: Path) -> Path:
+    """The last of the folders that `unused` has handed out."""
+    found = stem
+    for number in count(2):
+        if not (later := stem.with_name(f"{stem.name}-{number}")).exists():
+            break
+        found = later
+    return found
+
+
+def check_free(folder: Path, resume: bool, marker: str = SCENARIO) -> None:
+    """Refuse a folder whose content would be overwritten. `marker` tells ours from any other."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file. Choose a folder for the output.")
+    content = folder.iterdir() if folder.is_dir() else ()
+    if all(entry.name.startswith(".") for entry in content):
+        return
+    if not (folder / marker).is_file():
+        raise InputError(f"{folder} is not empty, and holds no run. Choose another --out.")
+    if not resume:
+        raise InputError(
+            f"{folder} already holds a run. Continue it with --resume, or choose another --out."
+        )
+
+
+@contextmanager
+def claimed(folder: Path, resume: bool, marker: str = SCENARIO) -> Iterator[None]:
+    """Hold the folder for one run. The kernel drops the lock if the process is killed."""
+    check_free(folder, resume, marker)
+    lock = FileLock(folder / _LOCK)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire(blocking=False)
+    except Timeout:
+        raise InputError(f"another run is writing to {folder}. Choose another --out.") from None
+    except OSError as error:
+        raise InputError(f"cannot write to {folder}: {error.strerror}.") from None
+    try:
+        check_free(folder, resume, marker)  # a run may have come and gone in between
+        yield
+    finally:
+        lock.release()
+
+
+def save_checkpoint(folder: Path, round: int, content: bytes) -> None:
+    """Write a checkpoint, and only then drop all but the one before it."""
+    file = folder / f"checkpoint-{round:09d}.safetensors"
+    write_atomically(file, content)
+    earlier = [other for other in _checkpoints(folder) if other < file]
+    for old in earlier[_KEPT_CHECKPOINTS - 1 :]:
+        old.unlink(missing_ok=True)
+
+
+def newest_checkpoint(folder: Path) -> Checkpoint | None:
+    """The newest whole checkpoint; None if the run never saved one."""
+    files = _checkpoints(folder)
+    for index, file in enumerate(files):
+        try:
+            found = checkpoint.read(file)
+        except DamagedError as damage:
+            if file == files[-1]:
+                raise InputError(
+                    f"{damage}, and no earlier checkpoint is whole. To start this run over, "
+                    "delete its checkpoints or choose another --out."
+                ) from None
+            warnings.warn(f"{damage}; falling back to the checkpoint before it.", stacklevel=2)
+        else:
+            for damaged in files[:index]:  # kept for inspection, out of the rotation's way
+                damaged.replace(damaged.with_suffix(".damaged"))
+            return found
+    return None
+
+
+def _checkpoints(folder: Path) -> list[Path]:
+    return sorted(folder.glob("checkpoint-*.safetensors"), reverse=True)

@@ -1,0 +1,111 @@
+"""Reads a scenario from a file or by its shipped name, and applies overrides."""
+
+import codecs
+import os
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from fedepo import plugins
+from fedepo.algorithms.epo_al_plus import EPOALPlus
+from fedepo.errors import InputError, suggest
+from fedepo.runs.scenario import SECTIONS, Scenario, from_table
+
+_PACKAGE = Path(__file__).resolve().parent.parent
+#: What a section means when it names no kind.
+_IMPLIED = {"algorithm": EPOALPlus.name, "partition": "dirichlet"}
+#: The settings that outlive a change of kind, since every kind of that section shares them.
+_SHARED = {"data": ("test_fraction",), "partition": ("clients",), "model": ("l2",)}
+
+
+def shipped() -> dict[str, Path]:
+    """The scenarios that come with fedepo, by name."""
+    in_wheel = _PACKAGE / "scenarios"
+    folder = in_wheel if in_wheel.is_dir() else _PACKAGE.parent / "scenarios"
+    return {file.stem: file for file in sorted(folder.glob("*.toml"))}
+
+
+def find(scenario: str | os.PathLike[str]) -> Path:
+    """The file of a scenario given by path or by shipped name."""
+    path = Path(scenario)
+    if path.is_file():
+        return path
+    if str(scenario) in shipped():
+        return shipped()[str(scenario)]
+    if (path / "scenario.toml").is_file():
+        raise InputError(f'"{path}" is a folder. Did you mean "{path / "scenario.toml"}"?')
+    neighbours = [str(file) for file in path.parent.glob("*.toml")]
+    raise InputError(
+        f'"{scenario}" is neither a file nor a shipped scenario. '
+        + suggest(str(scenario), [*shipped(), *neighbours])
+    )
+
+
+def load(scenario: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Scenario:
+    """The validated scenario. `overrides` maps dotted keys to values; None unsets a key."""
+    file = find(scenario)
+    table = read_toml(file)
+    try:
+        return from_table(_overridden(table, overrides or {}, file.parent), file.parent)
+    except InputError as error:
+        raise InputError(f"{file.name}: {error}") from None
+
+
+def read_toml(file: Path) -> dict[str, Any]:
+    """A TOML file, also as Windows editors save one: with a byte-order mark, or in UTF-16."""
+    try:
+        content = file.read_bytes()
+        wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        return tomllib.loads(content.decode("utf-16" if wide else "utf-8-sig"))
+    except UnicodeDecodeError as error:
+        line = content[: error.start].count(b"\n") + 1
+        raise InputError(f"{file}: line {line} is not UTF-8. Save the file as UTF-8.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{file}: not valid TOML: {error}.") from None
+    except OSError as error:
+        raise InputError(f"{file}: {error.strerror}.") from None
+
+
+def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
+    """`KEY=VALUE` strings as overrides. A value is TOML, or else text; an empty one unsets."""
+    overrides = {}
+    for assignment in assignments:
+        key, equals, text = (part.strip() for part in assignment.partition("="))
+        if not (key and equals):
+            raise InputError(f'--set needs KEY=VALUE, such as rounds=100, not "{assignment}".')
+        try:
+            overrides[key] = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            overrides[key] = text or None
+    return overrides
+
+
+def _overridden(table: dict[str, Any], overrides: Mapping[str, Any], home: Path) -> dict[str, Any]:
+    selectors = {f"{section}.{selector}" for section, selector in SECTIONS.items()}
+    # Kinds go first, so that the order of the overrides does not matter.
+    for dotted in sorted(overrides, key=lambda key: key not in selectors):
+        value = overrides[dotted]
+        section, dot, key = dotted.partition(".")
+        inner = table.setdefault(section, {}) if dot else table
+        if not isinstance(inner, dict):
+            raise InputError(f'cannot set "{dotted}": {section} is not a table.')
+        if dotted in selectors and inner.get(key, _IMPLIED.get(section, value)) != value:
+            shared = () if value == "by-label" else _SHARED.get(section, ())
+            inner = table[section] = {name: inner[name] for name in shared if name in inner}
+        if value is None:
+            inner.pop(key or section, None)
+        else:
+            inner[key or section] = _from_here(dotted, value, home)
+    return table
+
+
+def _from_here(dotted: str, value: Any, home: Path) -> Any:
+    """A path given in an override is from the working directory, unless only `home` has it."""
+    if not isinstance(value, str | os.PathLike):
+        return value
+    if dotted in ("algorithm.name", "model.kind") and ":" in str(value):
+        return plugins.anchor(str(value), Path.cwd())
+    if dotted.endswith("path") and (Path(value).exists() or not (home / value).exists()):
+        return str(Path(value).expanduser().resolve())
+    return value

@@ -1,0 +1,1 @@
+"""Many runs: comparing algorithms, and the experiments of the paper."""
