@@ -1,0 +1,19 @@
+"""The sizes beyond which data is refused at once, before it exhausts the machine."""
+
+from fedepo.errors import InputError
+
+LIMITS = {
+    "rows": 50_000_000,
+    "columns": 20_000,
+    "categories": 10_000,
+    "classes": 10_000,
+    "clients": 100_000,
+    "bytes": 8 * 2**30,
+    "input values": 2_000_000_000,
+}
+
+
+def within(what: str, count: int, place: str, way_out: str) -> None:
+    """Refuse a count above the limit on `what`."""
+    if count > LIMITS[what]:
+        raise InputError(f"{place}: {count:,} {what}, but the limit is {LIMITS[what]:,}. {way_out}")
