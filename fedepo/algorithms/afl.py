@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 from fedepo.algorithms.base import Answer, spread, unbiasing, uniform
 from fedepo.algorithms.federation import Federation
 from fedepo.algorithms.optimizers import Moments, ServerOptimizer
+from fedepo.algorithms.primal_dual import PrimalDual
 from fedepo.algorithms.simplex import project
 from fedepo.arrays import Floats
 from fedepo.settings import Positive
@@ -19,7 +20,7 @@ class AFLState(NamedTuple):
 
 
 @dataclass(frozen=True)
-class AFL(ServerOptimizer):
+class AFL(PrimalDual, ServerOptimizer):
     """Projected gradient descent-ascent (Mohri, Sivek and Suresh, 2019).
 
         w ← w − γ Σ λ_k r_k g_k        λ ← Π(λ + γ_λ r∘J)

@@ -1,16 +1,15 @@
 """Federated averaging."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
+from fedepo.algorithms.averaging import Averaging
 from fedepo.algorithms.base import spread
 from fedepo.algorithms.federation import Federation
-from fedepo.algorithms.local_training import LocalTraining
-from fedepo.algorithms.optimizers import OptimizerState, ServerOptimizer
-from fedepo.settings import Positive
+from fedepo.algorithms.optimizers import OptimizerState
 
 
 @dataclass(frozen=True)
-class FedAvg(LocalTraining, ServerOptimizer):
+class FedAvg(Averaging):
     """The size-weighted mean of the clients' updates (McMahan et al., 2017).
 
         w ← w − Σ (n_k / n) δ_k
@@ -22,21 +21,18 @@ class FedAvg(LocalTraining, ServerOptimizer):
     name = "fedavg"
     search_space = {"step_size": (0.003, 3.0)}
 
-    #: The server optimiser's step size. By default `step_size`, which gives plain averaging.
-    server_step_size: Positive | None = field(default=None, kw_only=True)
-
     @property
     def asks_losses(self) -> bool:
-        """One local step is a weighted gradient, which one fused pass gives."""
-        return self.local_steps == 1 and self.local_epochs is None
+        return self.one_step
 
     def step(self, state: OptimizerState, clients: Federation) -> OptimizerState:
-        shares = clients.sizes / clients.sizes.sum()
-        if self.asks_losses:
-            clients.losses(state.w)
-            gradient = clients.weighted_gradient(shares * clients.preference)
+        shares, work = clients.sizes / clients.sizes.sum(), self.work
+        if self.one_step:
+            losses, weights = clients.losses(state.w), shares * clients.preference
+            if work.slope:
+                weights *= [work.slope(v) for v in (clients.preference * losses).tolist()]
+            gradient = clients.weighted_gradient(weights)
         else:
-            gradient = clients.train(state.w, self.work, shares).updates / self.step_size
-        step_size = self.server_step_size or self.step_size
-        w, moments = self.descend(state.w, gradient, state.moments, step_size, clients)
+            gradient = clients.train(state.w, work, shares).updates / self.step_size
+        w, moments = self.server_step(state.w, gradient, state.moments, clients)
         return OptimizerState(w, spread(shares, clients), moments)

@@ -27,3 +27,8 @@ class LocalTraining(Algorithm):
     def work(self) -> LocalWork:
         """What each client is asked to do in a round."""
         return LocalWork(self.step_size, self.local_steps, self.local_epochs)
+
+    @property
+    def one_step(self) -> bool:
+        """Whether δ_k is just step_size · r_k g_k, so that one fused pass gives a weighted sum."""
+        return self.local_steps == 1 and self.local_epochs is None

@@ -2,10 +2,17 @@
 
 from fedepo.algorithms.afl import AFL
 from fedepo.algorithms.base import Algorithm
+from fedepo.algorithms.drfa import DRFA
 from fedepo.algorithms.epo_al import EPOAL
 from fedepo.algorithms.epo_al_plus import EPOALPlus
 from fedepo.algorithms.fedavg import FedAvg
+from fedepo.algorithms.fedfv import FedFV
+from fedepo.algorithms.fedmgda import FedMGDA
+from fedepo.algorithms.group_dro import GroupDRO
+from fedepo.algorithms.propfair import PropFair
+from fedepo.algorithms.q_fedavg import QFedAvg
 from fedepo.algorithms.subgradient import Subgradient
+from fedepo.algorithms.term import TERM
 
 _ALL: tuple[type[Algorithm], ...] = (
     EPOALPlus,
@@ -13,6 +20,13 @@ _ALL: tuple[type[Algorithm], ...] = (
     Subgradient,
     FedAvg,
     AFL,
+    DRFA,
+    GroupDRO,
+    QFedAvg,
+    TERM,
+    PropFair,
+    FedMGDA,
+    FedFV,
 )
 
 ALGORITHMS = {algorithm.name: algorithm for algorithm in _ALL}

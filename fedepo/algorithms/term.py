@@ -1,0 +1,55 @@
+"""Tilted empirical risk minimisation."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from fedepo.algorithms.averaging import Averaging
+from fedepo.algorithms.base import spread, uniform
+from fedepo.algorithms.federation import Federation
+from fedepo.algorithms.optimizers import Moments
+from fedepo.arrays import Floats
+from fedepo.settings import NonNegative
+
+
+class TERMState(NamedTuple):
+    w: Floats
+    dual: Floats
+    #: log Z, since Z overflows. None before the first round.
+    log_normaliser: float | None
+    moments: Moments
+
+
+@dataclass(frozen=True)
+class TERM(Averaging):
+    """Descent on (1/t) log mean exp(t v_k), with v = r∘J (Li et al., 2021).
+
+        w ← w − mean(exp(t v_k) δ_k) / Z        Z = mean exp(t v_k)
+
+    When clients are absent, Z is a moving estimate: the mean of the last Z and this round's.
+    """
+
+    name = "term"
+    search_space = {"step_size": (0.01, 1.0), "tilt": (0.3, 30.0)}
+
+    #: t. Zero gives the plain mean of the losses, and a large tilt their maximum.
+    tilt: NonNegative = 1.0
+
+    def init(self, w: Floats, clients: Federation) -> TERMState:
+        return TERMState(w, uniform(len(clients.present)), None, Moments())
+
+    def step(self, state: TERMState, clients: Federation) -> TERMState:
+        count = len(clients.present)
+        tilted = self.tilt * clients.preference * clients.losses(state.w, whole=True)
+        log_normaliser = np.logaddexp.reduce(tilted) - math.log(count)
+        if count < len(state.dual) and state.log_normaliser is not None:
+            log_normaliser = np.logaddexp(state.log_normaliser, log_normaliser) - math.log(2)
+        weights = np.exp(tilted - log_normaliser) / count
+        if self.one_step and clients.setting.batch_size is None:
+            gradient = clients.weighted_gradient(weights * clients.preference)
+        else:
+            gradient = clients.train(state.w, self.work, weights).updates / self.step_size
+        w, moments = self.server_step(state.w, gradient, state.moments, clients)
+        return TERMState(w, spread(weights, clients), float(log_normaliser), moments)
