@@ -5,12 +5,14 @@ from fedepo.algorithms.base import Algorithm
 from fedepo.algorithms.drfa import DRFA
 from fedepo.algorithms.epo_al import EPOAL
 from fedepo.algorithms.epo_al_plus import EPOALPlus
+from fedepo.algorithms.epo_search import EPOSearch
 from fedepo.algorithms.fedavg import FedAvg
 from fedepo.algorithms.fedfv import FedFV
 from fedepo.algorithms.fedmgda import FedMGDA
 from fedepo.algorithms.group_dro import GroupDRO
 from fedepo.algorithms.propfair import PropFair
 from fedepo.algorithms.q_fedavg import QFedAvg
+from fedepo.algorithms.smooth_max import SmoothMax
 from fedepo.algorithms.subgradient import Subgradient
 from fedepo.algorithms.term import TERM
 
@@ -18,6 +20,8 @@ _ALL: tuple[type[Algorithm], ...] = (
     EPOALPlus,
     EPOAL,
     Subgradient,
+    SmoothMax,
+    EPOSearch,
     FedAvg,
     AFL,
     DRFA,
