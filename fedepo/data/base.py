@@ -3,12 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
 from fedepo.arrays import Array, Indices
 from fedepo.settings import Fraction, Settings
+
+Task = Literal["classification", "regression"]
 
 
 class Encoded(NamedTuple):
@@ -38,7 +40,7 @@ class Numbers(NamedTuple):
         def scaled(rows: Indices) -> Array:
             return np.divide(self.values[rows], self.divisor, dtype=dtype)
 
-        return Encoded(scaled(train), scaled(test))
+        return Encoded(scaled(train), scaled(test), {"kind": "numbers", "divisor": self.divisor})
 
 
 @dataclass(frozen=True)
@@ -70,3 +72,16 @@ class Source(Settings, ABC):
     @abstractmethod
     def read(self, rng: np.random.Generator) -> Pool:
         """Load the rows. `rng` is for sources that generate theirs."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class UserFiles(Source):
+    """A source that reads the user's files. It leaves a label of numbers as numbers."""
+
+    paths = ("path", "test_path")
+
+    #: A file, a folder, a glob, or a list of these.
+    path: tuple[str, ...] | str
+    test_path: tuple[str, ...] | str | None = None
+    #: By default the label and the model decide.
+    task: Task | None = None

@@ -1,5 +1,6 @@
 """Turns a source's pool of rows into each client's training and test sets."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -7,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fedepo.arrays import Array, Indices
-from fedepo.data.base import Pool, Source
+from fedepo.data.base import Pool, Source, Task, UserFiles
+from fedepo.data.labels import with_task
 from fedepo.data.partitions import IID, Dirichlet, Partition, rows_by_value, share_out
 from fedepo.errors import InputError, listing
 from fedepo.randomness import Purpose, stream
@@ -38,14 +40,22 @@ class FederatedData:
 
 
 def federate(
-    source: Source, partition: Partition | None, seed: int, dtype: str, validation: float = 0.0
+    source: Source,
+    partition: Partition | None,
+    seed: int,
+    dtype: str,
+    validation: float = 0.0,
+    task: Task | None = None,
 ) -> FederatedData:
     """Read, deal, split and encode.
 
     With `validation`, that share of the training rows stands in for the test set, and the real
-    test rows are left out altogether. This is the data on which to tune.
+    test rows are left out altogether. This is the data on which to tune. `task` says what
+    a label of numbers means where the source does not.
     """
     pool = source.read(stream(seed, Purpose.DATA))
+    if isinstance(source, UserFiles):
+        pool = with_task(pool, source.task or task)
     fraction = source.test_fraction
     if fraction is None:
         fraction = _DEFAULT_TEST_FRACTION if pool.is_test is None else 0.0
@@ -65,10 +75,17 @@ def federate(
             f'[partition] does not apply: this "{source.name}" data has clients of its own.'
         )
     if untrained := np.flatnonzero(np.bincount(owners[train], minlength=len(names)) == 0).tolist():
-        raise InputError(f"no training row for client {listing([names[k] for k in untrained])}.")
+        raise InputError(
+            f"client {listing([names[k] for k in untrained])} has test rows but no training row. "
+            "Spell it as the training data does, or remove those rows."
+        )
 
+    notes = list(pool.notes)
     if fraction:
+        if len(test):
+            notes.append("data.test_fraction is set, so the data's own test rows are not used.")
         train, test = _hold_out(train, owners, fraction, stream(seed, Purpose.TEST_SPLIT))
+    _check_classes(pool, train, test)
     if validation:
         train, test = _hold_out(train, owners, validation, stream(seed, Purpose.VALIDATION_SPLIT))
     train, test = (rows[np.argsort(owners[rows], kind="stable")] for rows in (train, test))
@@ -81,10 +98,21 @@ def federate(
         test=Split(encoded.test, labels[test], np.searchsorted(owners[test], clients)),
         classes=pool.classes,
         preprocessing=encoded.preprocessing,
-        notes=[*pool.notes, *encoded.notes],
+        notes=[*notes, *encoded.notes],
         partition=partition,
         test_fraction=fraction,
     )
+
+
+def _check_classes(pool: Pool, train: Indices, test: Indices) -> None:
+    if pool.classes is None:
+        return
+    if unseen := [pool.classes[k] for k in np.setdiff1d(pool.labels[test], pool.labels[train])]:
+        warnings.warn(
+            f"only test rows have the class {listing(unseen)}, so the model cannot learn it. "
+            "Is it spelt differently in the training rows?",
+            stacklevel=3,
+        )
 
 
 def _deal(
@@ -94,9 +122,10 @@ def _deal(
     owners = np.empty(len(pool.labels), dtype=np.int64)
     owners[train], names = partition.deal(pool.labels[train], pool.classes, rng)
     strata = np.zeros(len(owners)) if pool.classes is None else pool.labels
+    trained = {strata[train[rows[0]]]: train[rows] for rows in rows_by_value(strata[train])}
     for group in rows_by_value(strata[test]):
-        alike = train[strata[train] == strata[test[group[0]]]]
-        shares = np.bincount(owners[alike if len(alike) else train], minlength=len(names))
+        alike = trained.get(strata[test[group[0]]], train)
+        shares = np.bincount(owners[alike], minlength=len(names))
         owners[test[group]] = share_out(len(group), shares.astype(float), rng)
     return owners, names
 

@@ -1,7 +1,6 @@
 """The image sources: scikit-learn's digits and Fashion-MNIST."""
 
 import gzip
-import os
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,6 +10,7 @@ import numpy as np
 
 from fedepo.arrays import Array
 from fedepo.data.base import Numbers, Pool, Source
+from fedepo.data.locations import cache_folder, data_folders
 from fedepo.errors import InputError, suggest
 
 _DEBIAN = Path("/usr/share/datasets/fashion-mnist")
@@ -61,20 +61,16 @@ class FashionMNIST(Source):
         return image_pool(images, labels, is_test, 255, _GARMENTS, self.classes)
 
     def _files(self) -> list[Path]:
-        if self.path is not None:
-            if files := _find(Path(self.path)):
+        for place in data_folders(self.path, _DEBIAN):
+            if files := _find(place):
                 return files
+        if self.path is not None:
             raise InputError(
                 f"data.path: {self.path} does not hold Fashion-MNIST's four files, "
                 f"such as {_FILES[0]}.gz."
             )
-        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "fedepo"
-        given = [Path(folder)] if (folder := os.environ.get("FEDEPO_DATA")) else []
-        for place in (*given, _DEBIAN, cache):
-            if files := _find(place):
-                return files
-        _download(cache)
-        return _find(cache)
+        _download(cache_folder())
+        return _find(cache_folder())
 
 
 def image_pool(

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fedepo.arrays import Array, Floats, Indices
+from fedepo.data.limits import within
 from fedepo.errors import InputError
 from fedepo.settings import Count, Positive, Settings
 
@@ -52,6 +53,7 @@ class Counted(Partition):
     def deal(
         self, labels: Array, classes: Sequence[str] | None, rng: np.random.Generator
     ) -> tuple[Indices, Sequence[str]]:
+        within("clients", self.clients, "partition.clients", "Use fewer.")
         if self.clients > len(labels):
             raise InputError(
                 f"partition.clients is {self.clients:,}, but there are only {len(labels):,} "
@@ -98,6 +100,42 @@ class Dirichlet(Counted):
         return owners
 
 
+@dataclass(frozen=True)
+class Shards(Counted):
+    """Rows are sorted by label and cut into equal shards, and each client draws a few."""
+
+    name = "shards"
+
+    shards_per_client: Count = 2
+
+    def _owners(
+        self, labels: Array, classes: Sequence[str] | None, rng: np.random.Generator
+    ) -> Indices:
+        shards = self.clients * self.shards_per_client
+        if shards > len(labels):
+            raise InputError(
+                f"partition.clients × partition.shards_per_client is {shards:,}, but there are "
+                f"only {len(labels):,} rows to deal. Lower either."
+            )
+        order = np.lexsort((rng.permutation(len(labels)), labels))
+        shard = np.argsort(order) * shards // len(labels)
+        return (rng.permutation(shards) % self.clients)[shard]
+
+
+@dataclass(frozen=True)
+class QuantitySkew(Counted):
+    """Rows are drawn at random, and the clients' sizes from Dirichlet(alpha)."""
+
+    name = "quantity-skew"
+
+    alpha: Positive = 0.5
+
+    def _owners(
+        self, labels: Array, classes: Sequence[str] | None, rng: np.random.Generator
+    ) -> Indices:
+        return share_out(len(labels), rng.dirichlet(np.full(self.clients, self.alpha)), rng)
+
+
 def rows_by_value(values: Array) -> list[Indices]:
     """For each distinct value, in rising order, the rows that have it."""
     order = np.argsort(values, kind="stable")
@@ -124,5 +162,5 @@ def _fill_empty(owners: Indices, clients: int, rng: np.random.Generator) -> Indi
     return owners
 
 
-_ALL: tuple[type[Partition], ...] = (ByLabel, IID, Dirichlet)
+_ALL: tuple[type[Partition], ...] = (ByLabel, IID, Dirichlet, Shards, QuantitySkew)
 PARTITIONS = {partition.name: partition for partition in _ALL}

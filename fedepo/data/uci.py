@@ -2,17 +2,25 @@
 
 import hashlib
 import os
+import re
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
+from fedepo.arrays import Indices
 from fedepo.data.base import Pool, Source
 from fedepo.data.locations import cache_folder, data_folders
 from fedepo.data.tables.encoding import Columns
+from fedepo.data.tables.reading import Reading
+from fedepo.data.text import encoding_of, read_bytes
 from fedepo.errors import InputError
+
+if TYPE_CHECKING:
+    from fedepo.data.tables.values import Column
 
 _ARCHIVE = "https://archive.ics.uci.edu/ml/machine-learning-databases"
 _MOST_BYTES = 2**24
@@ -29,7 +37,28 @@ class UCISource(Source):
 
     path: str | None = None
 
-    def files(self) -> list[Path]:
+    def _columns(self, header: tuple[str, ...]) -> tuple[Indices, dict[str, "Column"]]:
+        """Each row's file, by its place in `checksums`, and the columns of all the files."""
+        from fedepo.data.tables.cells import stacked
+        from fedepo.data.tables.delimited import read_delimited
+        from fedepo.data.tables.values import Column
+
+        reading, parts = Reading(header=header), []
+        for file in self._files():
+            content = read_bytes(file)
+            text = re.sub("\r\n?", "\n", content.decode(encoding_of(content, file.name)))
+            if hashlib.sha256(text.encode()).hexdigest() != self.checksums[file.name]:
+                warnings.warn(
+                    f"{file} does not have the checksum of UCI's file, so results may differ "
+                    "from published ones.",
+                    stacklevel=2,
+                )
+            uncommented = re.sub(r"(?m)^\|.*", "", text)
+            parts.append(read_delimited(uncommented.encode(), file.name, header, reading))
+        cells = stacked(parts)
+        return cells.files, {name: Column(cells, k, reading) for k, name in enumerate(header)}
+
+    def _files(self) -> list[Path]:
         for root in data_folders(self.path):
             for folder in (root / self.name, root):
                 files = [folder / name for name in self.checksums]
@@ -82,14 +111,62 @@ class Heart(UCISource):
     }
 
     def read(self, rng: np.random.Generator) -> Pool:
-        names = "age sex cp trestbps chol fbs restecg thalach exang oldpeak".split()
-        parts = [np.genfromtxt(f, delimiter=",", usecols=[*range(10), 13]) for f in self.files()]
-        parts = [part[~np.isnan(part).any(1)] for part in parts]
-        rows = np.concatenate(parts)
+        features = [
+            "age",
+            "sex",
+            "cp",
+            "trestbps",
+            "chol",
+            "fbs",
+            "restecg",
+            "thalach",
+            "exang",
+            "oldpeak",
+        ]
+        files, columns = self._columns((*features, "slope", "ca", "thal", "num"))
+        numbers = np.array([columns[name].numbers() for name in (*features, "num")])
+        complete = ~np.isnan(numbers).any(axis=0)
+        *inputs, diagnosis = numbers[:, complete]
         return Pool(
-            Columns(dict(zip(names, rows.T, strict=False))),
-            (rows[:, -1] > 0).astype(np.int64),
+            Columns(dict(zip(features, inputs, strict=True))),
+            (diagnosis > 0).astype(np.int64),
             ("healthy", "disease"),
-            owners=np.repeat(np.arange(4), [len(part) for part in parts]),
+            owners=files[complete],
             clients=("Cleveland", "Hungary", "Switzerland", "VA"),
+            notes=[f"rows dropped for having a missing value: {np.sum(~complete):,}."],
+        )
+
+
+@dataclass(frozen=True)
+class Adult(UCISource):
+    """Census incomes from UCI, on two clients: people with a doctorate, and the rest."""
+
+    name = "adult"
+    directory = "adult"
+    checksums = {
+        "adult.data": "5b00264637dbfec36bdeaab5676b0b309ff9eb788d63554ca0a249491c86603d",
+        "adult.test": "a2a9044bc167a35b2361efbabec64e89d69ce82d9790d2980119aac5fd7e9c05",
+    }
+
+    def read(self, rng: np.random.Generator) -> Pool:
+        header = (
+            *("age", "workclass", "fnlwgt", "education", "education-num", "marital-status"),
+            *("occupation", "relationship", "race", "sex", "capital-gain", "capital-loss"),
+            *("hours-per-week", "native-country", "income"),
+        )
+        files, columns = self._columns(header)
+        features = {header[k]: columns[header[k]].names() for k in (1, 3, 5, 6, 7, 8, 9, 13)}
+        classes, incomes = ("<=50K", ">50K"), columns["income"].names()
+        spelt = np.array([*(name.removesuffix(".") for name in incomes.names), ""])[incomes.codes]
+        if len(odd := np.flatnonzero(~np.isin(spelt, classes))):
+            columns["income"].refuse(odd[0], 'is neither "<=50K" nor ">50K". Correct it.')
+        owners = np.ones(len(files), np.int64)
+        owners[columns["education"].rows_with("Doctorate")] = 0
+        return Pool(
+            Columns(features),
+            (spelt == ">50K").astype(np.int64),
+            classes,
+            is_test=files == 1,
+            owners=owners,
+            clients=("doctorate", "non-doctorate"),
         )

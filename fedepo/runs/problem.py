@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fedepo.arrays import Array, Floats
+from fedepo.data.base import Task, UserFiles
 from fedepo.data.federate import FederatedData, federate
 from fedepo.engine.job import Job, make_job
 from fedepo.errors import InputError
@@ -17,6 +18,9 @@ from fedepo.objectives.functions import FunctionClients
 from fedepo.objectives.models import Auto, Linear, Logistic, Model
 from fedepo.randomness import Purpose, stream
 from fedepo.runs.scenario import Scenario
+
+#: What a label of numbers means to a kind of model, unless `data.task` says otherwise.
+_TASKS: dict[str, Task] = {Linear.name: "regression", Logistic.name: "classification"}
 
 
 @dataclass(frozen=True)
@@ -71,7 +75,11 @@ def prepare(scenario: Scenario, validation: float = 0.0) -> Problem:
         return Problem(scenario, FunctionClients(objectives, names, dtype=scenario.dtype), w0)
 
     assert scenario.model is not None
-    data = federate(source, scenario.partition, seed, scenario.dtype, validation)
+    task = _TASKS.get(scenario.model.name)
+    data = federate(source, scenario.partition, seed, scenario.dtype, validation, task)
+    if isinstance(source, UserFiles):
+        task = "regression" if data.classes is None else "classification"
+        source = dataclasses.replace(source, task=task)
     model = _resolved(scenario.model, data)
     filled = dataclasses.replace(
         scenario,
@@ -87,7 +95,7 @@ def _resolved(model: Model, data: FederatedData) -> Model:
         return (Linear if data.classes is None else Logistic)(model.l2)
     if isinstance(model, Logistic) and data.classes is None:
         raise InputError(
-            'model.kind "logistic" needs classes, but the label is a number. Use "linear".'
+            'model.kind "logistic" needs classes, but data.task is "regression". Use "linear".'
         )
     return model
 

@@ -23,7 +23,7 @@ class Names(NamedTuple):
 class Columns:
     """Named features. A missing number is NaN."""
 
-    values: Mapping[str, "Floats | Names"]
+    values: Mapping[str, Floats | Names]
     #: The settings with which to read new rows, saved beside what is fitted.
     reading: Mapping[str, Any] = field(default_factory=dict)
 
@@ -69,7 +69,7 @@ class Columns:
         ]
 
 
-def _fit(name: str, column: "Floats | Names", train: Indices) -> dict[str, Any]:
+def _fit(name: str, column: Floats | Names, train: Indices) -> dict[str, Any]:
     if isinstance(column, Names):
         seen = np.unique(column.codes[train])
         return {"name": name, "categories": [column.names[code] for code in seen if code >= 0]}

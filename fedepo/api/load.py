@@ -1,0 +1,131 @@
+"""Loads the model of a finished run, to use on new rows."""
+
+import json
+import math
+import os
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fedepo.arrays import Array
+from fedepo.errors import InputError
+from fedepo.objectives.models import model_from_table
+from fedepo.runs.folder import SCENARIO
+from fedepo.runs.loading import read_toml
+from fedepo.runs.outputs import MODEL, PREPROCESSING, SUMMARY
+
+if TYPE_CHECKING:
+    from torch import nn
+
+_BATCH_VALUES = 2**18
+
+
+@dataclass(frozen=True)
+class TrainedModel:
+    """A run's model together with its preprocessing.
+
+    New rows of a table are a file or a pandas data frame with the feature columns, in any order.
+    For other data they are an array of raw samples, such as pixels from 0 to 255.
+    """
+
+    #: The trained module, on the CPU and in evaluation mode.
+    model: "nn.Module"
+    #: The name of each output. None for regression.
+    classes: tuple[str, ...] | None
+    _preprocessing: Mapping[str, Any] = field(repr=False)
+    #: One sample as the module takes it.
+    _shape: tuple[int, ...] = field(repr=False)
+    _dtype: str = field(repr=False)
+
+    def encode(self, rows: Any) -> Array:
+        """The module's inputs. Missing values and unknown categories draw a warning."""
+        if self._preprocessing["kind"] == "table":
+            from fedepo.data.tables.new_rows import encode_rows
+
+            inputs, notes = encode_rows(rows, self._preprocessing, self._dtype)
+            for note in notes:
+                warnings.warn(note, stacklevel=2)
+            return inputs
+        try:
+            samples = np.asarray(rows, dtype=float)
+        except (TypeError, ValueError):
+            raise InputError("rows should be an array of numbers for this model.") from None
+        given = [size for size in samples.shape[1:] if size > 1]
+        whole = [size for size in self._preprocessing["shape"] if size > 1]
+        if not samples.ndim or given not in (whole, [math.prod(whole)]):
+            raise InputError(
+                f"rows has shape {samples.shape}, but should be samples of shape "
+                f"{tuple(self._preprocessing['shape'])}, one after another."
+            )
+        if not np.isfinite(samples).all():
+            raise InputError("rows holds NaN or infinity. Impute or drop those samples.")
+        scaled = np.divide(samples, self._preprocessing["divisor"], dtype=self._dtype)
+        return np.asarray(scaled).reshape(-1, *self._shape)
+
+    def predict(self, rows: Any) -> Array:
+        """For each row, the name of its likeliest class, or its predicted number."""
+        outputs = self._outputs(rows)
+        return outputs[:, 0] if self.classes is None else np.array(self.classes)[outputs.argmax(1)]
+
+    def probabilities(self, rows: Any) -> Array:
+        """For each row, the probability of each of `classes`."""
+        from scipy.special import softmax
+
+        if self.classes is None:
+            raise InputError("a regression model gives no probabilities. Use predict.")
+        return np.asarray(softmax(self._outputs(rows), axis=1))
+
+    def _outputs(self, rows: Any) -> Array:
+        import torch
+
+        device = next(self.model.parameters()).device
+        size = max(1, _BATCH_VALUES // math.prod(self._shape))
+        with torch.no_grad():
+            batches = torch.from_numpy(self.encode(rows)).split(size)
+            outputs = torch.cat([self.model(batch.to(device)).cpu() for batch in batches])
+        return outputs.numpy() if outputs.ndim > 1 else outputs.numpy()[:, None]
+
+
+def load(run: str | os.PathLike[str]) -> TrainedModel:
+    """The model in a run's folder. The training data is not needed.
+
+    A `model.kind` of the form `module:factory` is imported, so load only runs that you trust.
+    """
+    import torch
+    from safetensors import SafetensorError
+    from safetensors.torch import load_file
+
+    folder = Path(run)
+    data = _read_json(folder / SUMMARY).get("data")
+    scenario = read_toml(folder / SCENARIO)
+    if not data or "model" not in scenario:
+        raise InputError(f"{folder} is a run without a model. Its weights are in {MODEL}.")
+    recipe, dtype = model_from_table(scenario["model"], folder), scenario["dtype"]
+    shape, classes = tuple(data["sample_shape"]), data["classes"] and tuple(data["classes"])
+    with torch.random.fork_rng(devices=[]):
+        module = recipe.build(shape, len(classes) if classes else 1).to(getattr(torch, dtype))
+    try:
+        module.load_state_dict(load_file(folder / MODEL))
+    except (OSError, RuntimeError, SafetensorError) as error:
+        raise InputError(
+            f"{folder / MODEL} is damaged, or is not the model of {SCENARIO}: "
+            f"{' '.join(str(error).split())[:200]}"
+        ) from None
+    preprocessing = _read_json(folder / PREPROCESSING) | {"shape": shape}
+    given = (math.prod(shape),) if recipe.flat else shape
+    return TrainedModel(module.eval(), classes, preprocessing, given, dtype)
+
+
+def _read_json(file: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads(file.read_bytes()))
+    except OSError:
+        raise InputError(
+            f"{file.parent} has no {file.name}. Name the folder of a finished run."
+        ) from None
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{file} is damaged ({error}). Restore it, or run again.") from None

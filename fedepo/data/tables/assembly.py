@@ -1,0 +1,180 @@
+"""Joins the files of a `table` source into one pool of rows."""
+
+import os
+import re
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fedepo.arrays import Array, Floats
+from fedepo.data.base import Pool
+from fedepo.data.limits import within
+from fedepo.data.tables.cells import Cells, stacked
+from fedepo.data.tables.encoding import Columns, Names
+from fedepo.data.tables.features import AS_CATEGORIES, checked_names, feature_of
+from fedepo.data.tables.formats import read_cells
+from fedepo.data.tables.reading import key_of, words
+from fedepo.data.tables.values import Column
+from fedepo.errors import InputError, listing, suggest
+
+if TYPE_CHECKING:
+    from fedepo.data.tables.source import Table
+
+_SPLIT_WORD = re.compile(r"(?i)[-_. ](train(ing)?|test)$|^(train(ing)?|test)([-_. ]|$)")
+_CODE = re.compile("[A-Z]{2,5}")
+
+
+def assemble(table: "Table", train: Sequence[Path], test: Sequence[Path], by_file: bool) -> Pool:
+    """With `by_file`, each file is a client."""
+    cells = _read(table, [*train, *test])
+    categorical = {key_of(name) for name in words(table.categorical)}
+    labels = _labels(Column(cells, 0, table), table, key_of(table.label) in categorical)
+    unlabelled = labels.codes < 0 if isinstance(labels, Names) else np.isnan(labels)
+    owners = _owners_by_file(cells, train, test) if by_file else None
+    if table.client is not None:
+        owners = _owners(Column(cells, 1, table), table)
+    unowned = np.zeros(len(cells), bool) if owners is None else owners.codes < 0
+    kept = np.flatnonzero(~unlabelled & ~unowned)
+    notes = [*cells.notes, *_dropped(cells, unlabelled, unowned & ~unlabelled)]
+    if not len(kept):
+        raise InputError(f"data.path: no row is left. {' '.join(notes)}")
+    if owners is not None:
+        everyone, owners = owners.names, _of_rows(owners, kept)
+        if lost := sorted(set(everyone) - set(owners.names)):
+            warnings.warn(f"client {listing(lost)} has no row with a label.", stacklevel=2)
+    labels = _of_rows(labels, kept) if isinstance(labels, Names) else labels[kept]
+    cells = cells.take(kept)
+
+    features = {}
+    for position in range(1 + (table.client is not None), len(cells.names)):
+        column = Column(cells, position, table)
+        found = feature_of(column, table.features is not None, key_of(column.name) in categorical)
+        if found is not None:
+            features[column.name] = found
+    if not features:
+        raise InputError(f"{cells.origins[0].name}: no column is left to use as a feature.")
+    saved = ("missing", "not_missing", "decimal", "encoding")
+    return Pool(
+        Columns(features, {key: getattr(table, key) for key in saved}),
+        labels.codes if isinstance(labels, Names) else labels,
+        labels.names if isinstance(labels, Names) else None,
+        is_test=cells.files >= len(train) if test else None,
+        owners=None if owners is None else owners.codes,
+        clients=() if owners is None else owners.names,
+        notes=notes,
+    )
+
+
+def _read(table: "Table", files: Sequence[Path]) -> Cells:
+    """The label's column, the client's if there is one, and then the features."""
+    wanted = {table.label: "data.label"}
+    if table.client is not None:
+        wanted[table.client] = "data.client"
+    wanted |= dict.fromkeys(words(table.features or ()), "data.features")
+    ignored = {key_of(name) for name in words(table.ignore)}
+    root = os.path.commonpath([file.absolute().parent for file in files])
+    parts: list[Cells] = []
+    seen: set[str] = set()
+    rows = 0
+    for file in files:
+        part = read_cells(file, list(wanted), table, os.path.relpath(file, root))
+        if table.features is None:
+            known = ignored | {key_of(name) for name in wanted}
+            others = [name for name in part.names if key_of(name) not in known]
+            if not parts:
+                wanted |= dict.fromkeys(others, f"a feature, since {part.origins[0].name} has it")
+            elif others:
+                part.positions(wanted)  # a misspelt column is better told as a missing one
+                raise InputError(
+                    f'{part.origins[0].name} has a column "{others[0]}" that '
+                    f"{parts[0].origins[0].name} lacks. Put it in data.ignore."
+                )
+        parts.append(part.select(wanted))
+        seen.update(part.names)
+        rows += len(part)
+        within("rows", rows, "data.path", "Use a sample of them.")
+    keys = {key_of(name) for name in seen}
+    for setting in ("ignore", "categorical"):
+        for name in words(getattr(table, setting)):
+            if key_of(name) not in keys:
+                raise InputError(
+                    f'{files[0].name}: no column "{name}" (data.{setting}). '
+                    + suggest(name, sorted(seen))
+                )
+    return stacked(parts)
+
+
+def _labels(column: Column, table: "Table", categorical: bool) -> Floats | Names:
+    if table.task == "regression":
+        return column.numbers(', or set data.task = "classification"')
+    if not categorical and column.is_numeric():
+        return column.numbers(AS_CATEGORIES)
+    within("classes", column.variety()[0], f'column "{column.name}"', "Is data.label right?")
+    if not categorical and column.is_quantities():
+        column.numbers(". Write numbers without their unit" + AS_CATEGORIES)
+    return _settled(column, table)
+
+
+def _owners(column: Column, table: "Table") -> Names:
+    within("clients", column.variety()[0], f'column "{column.name}"', "Is data.client right?")
+    return _settled(column, table)
+
+
+def _settled(column: Column, table: "Table") -> Names:
+    """Names that decide whether a row is kept. Beside "EU", "NA" may well be North America."""
+    found = checked_names(column)
+    told = "NA" in (*words(table.missing), *words(table.not_missing))
+    codes = [name for name in found.names if _CODE.fullmatch(name) and name not in ("YES", "NO")]
+    if not told and 2 * len(codes) > len(found.names) and len(rows := column.rows_with("NA")):
+        column.refuse(
+            rows[0],
+            f'may be a name like "{codes[0]}", or a missing value. '
+            "Put it in data.not_missing or in data.missing.",
+        )
+    return found
+
+
+def _owners_by_file(cells: Cells, train: Sequence[Path], test: Sequence[Path]) -> Names:
+    """A client is named after its file, or after its folder if the files have one name."""
+
+    def stem(file: Path) -> str:
+        name = Path(file.name.removesuffix(".gz")).stem
+        return _SPLIT_WORD.sub("", name) if test else name
+
+    for naming in (stem, lambda file: file.parent.name):
+        places = {naming(file): place for place, file in enumerate(train)}
+        if len(places) == len(train) and all(places):
+            break
+    else:
+        raise InputError(
+            "data.path: each file is a client, but some files have the same name. Rename them, "
+            "or name a column in data.client."
+        )
+    for file in test:
+        if naming(file) not in places:
+            raise InputError(
+                f"data.test_path: {file.name} belongs to none of the clients "
+                f"{listing(list(places))}. Name each test file like its client's training file."
+            )
+    return Names(np.array([places[naming(f)] for f in (*train, *test)])[cells.files], list(places))
+
+
+def _of_rows(column: Names, rows: Array) -> Names:
+    used, codes = np.unique(column.codes[rows], return_inverse=True)
+    return Names(codes, [column.names[code] for code in used])
+
+
+def _dropped(cells: Cells, *reasons: Array) -> list[str]:
+    notes = []
+    for position, (what, rows) in enumerate(zip(("label", "client"), reasons, strict=True)):
+        if rows.any():
+            row, column = int(np.argmax(rows)), cells.columns[position]
+            assert column is not None
+            notes.append(
+                f"rows dropped for having no {what}: {rows.sum():,} (the first is "
+                f'"{column[row]}" in {cells.place(row, cells.names[position])}).'
+            )
+    return notes

@@ -1,0 +1,66 @@
+"""Decides what each column is: numbers, categories, or something that no model can use."""
+
+import re
+import warnings
+from collections import Counter
+
+import numpy as np
+
+from fedepo.arrays import Floats
+from fedepo.data.limits import within
+from fedepo.data.tables.encoding import Names
+from fedepo.data.tables.values import FEW, Column
+from fedepo.errors import InputError, listing
+
+AS_CATEGORIES = ". If the column holds categories, put it in data.categorical"
+_IDENTIFIER = re.compile(r"(?i:(^|[\W_])(id|uuid|guid)$|^id[\W_]|^unnamed: 0$)|[a-z](Id|ID)$")
+
+
+def feature_of(column: Column, chosen: bool, categorical: bool) -> Floats | Names | None:
+    """None for a column that is left out. One that the user has `chosen` never is."""
+    name = column.name
+    if not categorical and column.is_numeric():
+        numbers = column.numbers(AS_CATEGORIES)
+        if np.isnan(numbers).all():
+            _warn(name, "is empty. If it holds formulas, open the workbook and save it again.")
+        elif not chosen and (_IDENTIFIER.search(name) or _counts_rows(numbers)):
+            _warn(name, "looks like an identifier, but is used as a number. See data.ignore.")
+        return numbers
+    distinct, cells = column.variety()
+    if not categorical:
+        if column.is_dates():
+            advice = "Turn them into numbers, or put the column in data.categorical."
+            if chosen:
+                raise InputError(f'data.features: column "{name}" holds dates. {advice}')
+            _warn(name, f"holds dates, and is left out. {advice}")
+            return None
+        if column.is_quantities() and not _IDENTIFIER.search(name):
+            column.numbers(". Write numbers without their unit" + AS_CATEGORIES)
+        if distinct > 0.9 * cells and (cells >= FEW or _IDENTIFIER.search(name)):
+            fate = "Remove it from data.features." if chosen else "It is left out."
+            _warn(name, f"looks like an identifier: {distinct:,} values in {cells:,} rows. {fate}")
+            if not chosen:
+                return None
+        elif distinct > FEW and (distinct > cells / 5 or _IDENTIFIER.search(name)):
+            _warn(name, f"has {distinct:,} categories. If it is an identifier, see data.ignore.")
+    within("categories", distinct, f'column "{name}"', "Put it in data.ignore.")
+    return checked_names(column)
+
+
+def checked_names(column: Column) -> Names:
+    """A column's names, with a warning if some differ in letter case alone."""
+    found = column.names()
+    counts = Counter(name.casefold() for name in found.names)
+    if alike := [name for name in found.names if counts[name.casefold()] > 1]:
+        _warn(column.name, f"has values that differ only in case, kept apart: {listing(alike)}.")
+    return found
+
+
+def _counts_rows(numbers: Floats) -> bool:
+    """Whether the numbers are whole, all different, and nearly without gaps."""
+    dense = len(numbers) >= FEW and np.ptp(numbers / 2) < len(numbers)
+    return bool(dense and not np.any(numbers % 1) and len(np.unique(numbers)) == len(numbers))
+
+
+def _warn(name: str, text: str) -> None:
+    warnings.warn(f'column "{name}" {text}', stacklevel=3)

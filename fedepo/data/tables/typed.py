@@ -1,0 +1,71 @@
+"""Reads the tables whose columns have types of their own: Parquet files and data frames."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from fedepo.data.limits import within
+from fedepo.data.tables.cells import Cells, Origin
+from fedepo.data.tables.reading import Reading, tidy
+from fedepo.errors import InputError
+
+
+def read_parquet(content: bytes, name: str, reading: Reading) -> Cells:
+    from pyarrow import parquet
+
+    try:
+        file = parquet.ParquetFile(pa.BufferReader(content))
+        within("rows", file.metadata.num_rows, name, "Use a sample of them.")
+        within("columns", len(file.schema_arrow), name, "Is the table transposed?")
+        table = file.read()
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(
+            f"{name} is not a readable Parquet file ({error}). Save it again."
+        ) from None
+    # pandas stores an index that has no name as a column.
+    table = table.drop_columns([n for n in table.column_names if n.startswith("__index_level_")])
+    return _cells(table.column_names, table.columns, len(table), name, reading)
+
+
+def read_frame(frame: Any, reading: Reading) -> Cells:
+    """A pandas data frame."""
+    if any(frame.index.names):
+        frame = frame.reset_index(allow_duplicates=True)
+    columns = []
+    for _, series in frame.items():
+        try:
+            column = pa.array(series)
+        except pa.ArrowException:  # a mix of types, such as numbers and "?"
+            column = pa.array(series.astype("string"))
+        columns.append(
+            column if isinstance(column, pa.ChunkedArray) else pa.chunked_array([column])
+        )
+    return _cells(list(map(str, frame.columns)), columns, len(frame), "the data frame", reading)
+
+
+def _cells(
+    names: Sequence[str], columns: Sequence[pa.ChunkedArray], rows: int, name: str, reading: Reading
+) -> Cells:
+    if not rows:
+        raise InputError(f"{name} has no rows of data.")
+    return Cells(
+        [tidy(each) for each in names],
+        [_text(column, reading) for column in columns],
+        [Origin(name, unit="row")],
+        np.zeros(rows, int),
+        np.arange(1, rows + 1),
+    )
+
+
+def _text(column: pa.ChunkedArray, reading: Reading) -> pa.ChunkedArray | None:
+    """Text loses no digit of a number, and lets every format share the same checks."""
+    try:
+        text = column.cast(pa.string()).fill_null("")
+    except pa.ArrowException:
+        return None
+    if pa.types.is_floating(column.type) or pa.types.is_decimal(column.type):
+        return pc.replace_substring(text, ".", ",") if reading.decimal == "," else text
+    return pc.utf8_trim_whitespace(text)

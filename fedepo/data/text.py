@@ -1,0 +1,76 @@
+"""Reads the bytes of a data file, and tells which encoding they are in."""
+
+import codecs
+import gzip
+import zlib
+from pathlib import Path
+
+from fedepo.data.limits import LIMITS, within
+from fedepo.errors import InputError
+
+# UTF-32 comes first, since its mark starts with that of UTF-16.
+_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+    "utf-8-sig": (codecs.BOM_UTF8,),
+}
+WINDOWS = "windows-1252"
+
+
+def read_bytes(file: Path) -> bytes:
+    """A file's content, unpacked if it is gzipped."""
+    try:
+        within("bytes", file.stat().st_size, file.name, "Use a sample of it.")
+        content = file.read_bytes()
+        if content.startswith(b"\x1f\x8b"):
+            with gzip.open(file) as packed:
+                content = b"".join(_pieces(packed, file.name))
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{file}: {getattr(error, 'strerror', None) or error}.") from None
+    return content
+
+
+def encoding_of(content: bytes, name: str, given: str | None = None) -> str:
+    """An encoding that decodes all of `content`. A byte-order mark outranks `given`."""
+    marked = next((each for each, marks in _MARKS.items() if content.startswith(marks)), None)
+    encoding = marked or given or _unmarked(content, name)
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError as error:
+        raise _undecodable(name, error, encoding) from None
+    if (zero := text.find("\0")) >= 0:
+        line = text.count("\n", 0, zero) + 1
+        raise InputError(f"{name}, line {line}: this is not text. Save the file again as UTF-8.")
+    return encoding
+
+
+def _pieces(packed: gzip.GzipFile, name: str) -> list[bytes]:
+    pieces, size = [], 0
+    while size <= LIMITS["bytes"] and (piece := packed.read(2**24)):
+        pieces.append(piece)
+        size += len(piece)
+    within("bytes", size, name, "Use a sample of it.")
+    return pieces
+
+
+def _unmarked(content: bytes, name: str) -> str:
+    head = content[:4096]
+    for encoding, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
+        if high_bytes.count(0) > len(head) / 4:
+            return encoding
+    try:
+        content.decode()
+    except UnicodeDecodeError as error:
+        # In a mix of UTF-8 and a code page, one name would be read as two.
+        if not content.decode(errors="ignore").isascii():
+            raise _undecodable(name, error, "utf-8") from None
+        return WINDOWS
+    return "utf-8"
+
+
+def _undecodable(name: str, error: UnicodeDecodeError, encoding: str) -> InputError:
+    line = error.object[: error.start].count(b"\n") + 1
+    return InputError(
+        f"{name}, line {line}: this is not {encoding.removesuffix('-sig').upper()} text. "
+        "Save the file as UTF-8, or for a table name its encoding in data.encoding."
+    )
