@@ -17,13 +17,13 @@ _UNEQUAL = 1e-3  # weighted losses that differ by this share are not equal
 def fairness_gradient(losses: Floats, preference: Floats) -> Floats:
     """L_r J = r∘(v − mean v) with v = r∘J, without the K × K matrix L_r."""
     weighted = preference * losses
-    return preference * (weighted - weighted.sum() / len(weighted))
+    return preference * (weighted - weighted.sum(axis=0) / len(weighted))
 
 
 def refuse_negative(losses: Floats, clients: Federation, algorithm: str) -> None:
     """Stop a rule that is defined for non-negative losses only."""
     lowest = losses.argmin()
-    if losses[lowest] < -_ROUNDING:
+    if losses.item(lowest) < -_ROUNDING:
         raise InputError(
             f'client "{clients.setting.names[clients.present[lowest]]}" has the negative loss '
             f"{losses[lowest]:.6g} in round {clients.round}, and {algorithm} is defined for "

@@ -6,6 +6,7 @@ import numpy as np
 
 from fedepo.algorithms.base import Algorithm, State, spread
 from fedepo.algorithms.federation import Federation
+from fedepo.arrays import Array
 from fedepo.settings import Positive
 
 
@@ -23,8 +24,13 @@ class Subgradient(Algorithm):
 
     def step(self, state: State, clients: Federation) -> State:
         weighted = clients.preference * clients.losses(state.w)
-        worst = np.flatnonzero(weighted == weighted.max())
-        weights = np.zeros(len(weighted))
-        weights[worst[0] if len(worst) == 1 else clients.rng().choice(worst)] = 1
+        worst = weighted == weighted.max(axis=0)
+        if np.count_nonzero(worst) > worst[0].size:
+            worst = np.apply_along_axis(_one_of, 0, worst, clients)
+        weights = worst.astype(np.float64)
         gradient = clients.weighted_gradient(clients.preference * weights)
         return State(state.w - self.step_size * gradient, spread(weights, clients))
+
+
+def _one_of(tied: Array, clients: Federation) -> Array:
+    return np.arange(len(tied)) == clients.rng().choice(np.flatnonzero(tied))
