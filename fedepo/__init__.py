@@ -7,11 +7,21 @@ from importlib.metadata import version
 
 from fedepo.algorithms.afl import AFL
 from fedepo.algorithms.base import Algorithm, Answer, State
+from fedepo.algorithms.drfa import DRFA
 from fedepo.algorithms.epo_al import EPOAL
 from fedepo.algorithms.epo_al_plus import EPOALPlus
+from fedepo.algorithms.epo_search import EPOSearch
 from fedepo.algorithms.fedavg import FedAvg
-from fedepo.algorithms.federation import Federation
+from fedepo.algorithms.federation import Federation, Setting
+from fedepo.algorithms.fedfv import FedFV
+from fedepo.algorithms.fedmgda import FedMGDA
+from fedepo.algorithms.group_dro import GroupDRO
+from fedepo.algorithms.propfair import PropFair
+from fedepo.algorithms.q_fedavg import QFedAvg
+from fedepo.algorithms.smooth_max import SmoothMax
 from fedepo.algorithms.subgradient import Subgradient
+from fedepo.algorithms.term import TERM
+from fedepo.api.load import TrainedModel, load
 from fedepo.api.minimize import minimize
 from fedepo.api.run import run
 from fedepo.engine.distributed.cluster import cluster
@@ -23,20 +33,32 @@ __version__ = version("fedepo")
 
 __all__ = [
     "AFL",
+    "DRFA",
     "EPOAL",
+    "TERM",
     "Algorithm",
     "Answer",
     "ClientError",
     "EPOALPlus",
+    "EPOSearch",
     "FedAvg",
+    "FedFV",
+    "FedMGDA",
     "Federation",
+    "GroupDRO",
     "InputError",
     "LocalWork",
+    "PropFair",
+    "QFedAvg",
     "Result",
     "RunError",
+    "Setting",
+    "SmoothMax",
     "State",
     "Subgradient",
+    "TrainedModel",
     "cluster",
+    "load",
     "minimize",
     "run",
 ]

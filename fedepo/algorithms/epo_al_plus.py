@@ -1,18 +1,26 @@
 """The projected augmented Lagrangian: the default algorithm."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from decimal import ROUND_FLOOR, Context
 
-from fedepo.algorithms import first_order, quasi_newton
+import numpy as np
+
 from fedepo.algorithms.base import Algorithm, Answer
 from fedepo.algorithms.federation import Federation, Setting
-from fedepo.algorithms.first_order import FirstOrderState
-from fedepo.algorithms.quasi_newton import QuasiNewtonState
+from fedepo.algorithms.plus import first_order, quasi_newton
+from fedepo.algorithms.plus.first_order import FirstOrderState
+from fedepo.algorithms.plus.quasi_newton import QuasiNewtonState
+from fedepo.algorithms.plus.record import STALLED_ROUNDS
 from fedepo.algorithms.simplex import worst_mean
 from fedepo.arrays import Floats
 from fedepo.errors import InputError
 from fedepo.settings import Positive, Share
 
 PlusState = QuasiNewtonState | FirstOrderState
+
+_BOTTOMLESS = -1e100
+_HOLDERS_SHOWN = 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,11 +46,6 @@ class EPOALPlus(Algorithm):
                 "algorithm.step_size has no effect here: with exact losses, epo-al-plus finds "
                 "its steps by a line search. Remove it."
             )
-        if not setting.exact and setting.tolerance is not None:
-            raise InputError(
-                "tolerance cannot be honoured: with batches, sampling or dropout, epo-al-plus "
-                "cannot measure its gap. Remove it, and set rounds."
-            )
 
     def init(self, w: Floats, clients: Federation) -> PlusState:
         return (quasi_newton if clients.setting.exact else first_order).init(w, clients)
@@ -57,10 +60,53 @@ class EPOALPlus(Algorithm):
         return state.answer()
 
     def converged(self, previous: PlusState, state: PlusState, setting: Setting) -> bool:
-        return isinstance(state, QuasiNewtonState) and quasi_newton.converged(state, setting)
+        return isinstance(state, QuasiNewtonState) and state.record.converged(setting)
 
     def objective(self, weighted_losses: Floats) -> float:
         return worst_mean(weighted_losses, self._cap(len(weighted_losses)))
 
+    def explain(self, state: PlusState, losses: Floats, setting: Setting) -> str:
+        sentences = []
+        if self.worst_share is not None:
+            value = self.objective(setting.preference * losses)
+            sentences.append(f"The mean of the worst {self.worst_share:.0%} is {value:.7g}.")
+        if isinstance(state, QuasiNewtonState):
+            sentences += [_holders(state.record.dual, setting), *self._verdict(state, setting)]
+        else:
+            sentences.append(
+                "The losses were noisy, so the first-order form ran and claims no bound."
+            )
+        return " ".join(sentences)
+
+    def _verdict(self, state: QuasiNewtonState, setting: Setting) -> Iterator[str]:
+        record = state.record
+        if state.bound is not None:
+            what = "worst weighted loss" if self.worst_share is None else "mean"
+            shown = Context(prec=7, rounding=ROUND_FLOOR).create_decimal(state.bound)
+            yield f"No model has a {what} below {shown:g} (gap {record.objective - state.bound:.1e})."
+        else:
+            if setting.convexity:
+                yield f"The losses are not {setting.convexity:g}-strongly convex, as was claimed."
+            yield (
+                f"KKT residuals: stationarity {record.stationarity:.1e}, complementarity "
+                f"{record.complementarity:.1e}. Without strong convexity no bound is claimed."
+            )
+        if record.objective < _BOTTOMLESS:
+            yield "The losses seem to have no lower bound."
+        elif record.idle >= STALLED_ROUNDS and not record.converged(setting):
+            yield (
+                f"The last {record.idle:,} rounds brought no progress. Check that the gradients "
+                "are those of the losses, and that the losses are smooth and free of noise."
+            )
+
     def _cap(self, count: int) -> float:
         return 1.0 if self.worst_share is None else min(1.0, 1 / (self.worst_share * count))
+
+
+def _holders(dual: Floats, setting: Setting) -> str:
+    holders = np.argsort(-dual, kind="stable")[: np.count_nonzero(dual > 1e-9)].tolist()
+    shown = ", ".join(f'"{setting.names[k]}" {dual[k]:.3f}' for k in holders[:_HOLDERS_SHOWN])
+    more = ", …" if len(holders) > _HOLDERS_SHOWN else ""
+    return (
+        f"Clients that hold the maximum: {len(holders):,} of {len(dual):,} (weights {shown}{more})."
+    )

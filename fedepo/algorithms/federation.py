@@ -20,6 +20,8 @@ class Setting(NamedTuple):
     rounds: int
     #: Whether every round sees every client's true loss: no batches, sampling or dropout.
     exact: bool
+    #: Whether a round can miss clients, through sampling or drop-out.
+    partial: bool
     #: The machine epsilon of the clients' arithmetic.
     precision: float
     #: A strong-convexity constant that holds for every J_k, or 0 if none is known.

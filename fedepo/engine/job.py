@@ -87,10 +87,10 @@ def make_job(
         )
     if plan.batch_size is not None and not clients.has_rows:
         raise InputError("batch_size needs clients with rows of data, but these are functions.")
+    partial = plan.client_dropout > 0 or (plan.clients_per_round or count) < count
     noisy = (
-        clients.noisy
-        or plan.client_dropout > 0
-        or (plan.clients_per_round or count) < count
+        partial
+        or clients.noisy
         or (plan.batch_size is not None and plan.batch_size < clients.sizes.max())
     )
     setting = Setting(
@@ -99,11 +99,17 @@ def make_job(
         sizes=clients.sizes,
         rounds=plan.rounds,
         exact=not noisy,
+        partial=partial,
         precision=float(np.finfo(clients.dtype).eps),
         convexity=clients.convexity,
         tolerance=plan.tolerance,
         batch_size=plan.batch_size,
     )
+    if noisy and plan.tolerance is not None:
+        raise InputError(
+            "tolerance cannot be honoured with batches, sampling or dropout, where one small "
+            "step says nothing about convergence. Remove it, and set rounds."
+        )
     algorithm.check(setting)
     return Job(algorithm, w0, plan, setting, clients.has_rows)
 

@@ -102,6 +102,8 @@ def _overridden(table: dict[str, Any], overrides: Mapping[str, Any], home: Path)
 
 def _from_here(dotted: str, value: Any, home: Path) -> Any:
     """A path given in an override is from the working directory, unless only `home` has it."""
+    if isinstance(value, list | tuple):
+        return [_from_here(dotted, each, home) for each in value]
     if not isinstance(value, str | os.PathLike):
         return value
     if dotted in ("algorithm.name", "model.kind") and ":" in str(value):

@@ -1,0 +1,190 @@
+"""`epo-al-plus` with exact losses: L-BFGS on φ, with one trial point in each round."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fedepo.algorithms.base import Answer, uniform
+from fedepo.algorithms.federation import Federation, Setting
+from fedepo.algorithms.plus.lbfgs import Curvature
+from fedepo.algorithms.plus.multipliers import Multipliers, first_penalty
+from fedepo.algorithms.plus.record import Record
+from fedepo.algorithms.simplex import worst_mean
+from fedepo.arrays import Floats
+
+_ARMIJO = 1e-4
+_WOLFE = 0.9
+_STRETCH = 4.0
+_SHRINK = (0.05, 0.5)
+_RETREAT = 0.1
+_MISLED_REJECTIONS = 4
+_IDLE_ROUNDS_PER_EXTRA_STEP = 20
+
+
+class Point(NamedTuple):
+    """A model with v = r∘J, and φ, y and ∇φ under the present multipliers."""
+
+    w: Floats
+    weighted: Floats
+    merit: float
+    y: Floats
+    gradient: Floats
+
+
+class QuasiNewtonState(NamedTuple):
+    #: The next trial point: `base.w + length * direction`.
+    w: Floats
+    record: Record
+    multipliers: Multipliers
+    base: Point
+    direction: Floats
+    length: float = 1.0
+    rejections: int = 0
+    curvature: Curvature = Curvature()
+    #: The lower bound, as `Record.lower_bound` last gave it.
+    bound: float | None = None
+
+    def answer(self) -> Answer:
+        best = self.record
+        if best.losses is None:
+            return Answer(self.w, best.dual)
+        residuals = {"stationarity": best.stationarity, "complementarity": best.complementarity}
+        return Answer(best.w, best.dual, best.losses, self.bound, residuals)
+
+
+def init(w: Floats, clients: Federation) -> QuasiNewtonState:
+    p, w = uniform(len(clients.present)), _rounded(w, clients.setting)
+    return QuasiNewtonState(w, Record(w, p), Multipliers(p), Point(w, p, math.inf, p, w), w)
+
+
+def step(state: QuasiNewtonState, clients: Federation, cap: float) -> QuasiNewtonState:
+    """Evaluate the trial point, accept or reject it, and choose the next."""
+    if state.record.losses is None:
+        state = _first_round(state, clients, cap)
+    else:
+        state = _trial(state._replace(record=_a_round_later(state.record)), clients, cap)
+    w = _rounded(state.base.w + state.length * state.direction, clients.setting)
+    return state._replace(w=w, bound=state.record.lower_bound(clients.setting))
+
+
+def _first_round(state: QuasiNewtonState, clients: Federation, cap: float) -> QuasiNewtonState:
+    losses = clients.losses(state.w)
+    weighted, p = clients.preference * losses, state.multipliers.p
+    slope = float(np.linalg.norm(clients.weighted_gradient(clients.preference * p)))
+    if not math.isfinite(slope):  # there is nothing to back off to: the engine names the client
+        return state._replace(direction=np.full_like(state.w, np.nan))
+    multipliers = Multipliers(p, first_penalty(weighted, slope))
+    point = _point(state.w, weighted, multipliers, clients, cap)
+    curvature = Curvature(1 / (float(np.linalg.norm(point.gradient)) or slope or 1.0))
+    return state._replace(
+        record=_recorded(state.record, point, losses, clients.setting, cap),
+        multipliers=multipliers,
+        base=point,
+        direction=curvature.direction(point.gradient),
+        curvature=curvature,
+    )
+
+
+def _trial(state: QuasiNewtonState, clients: Federation, cap: float) -> QuasiNewtonState:
+    base, setting = state.base, clients.setting
+    losses = clients.losses(state.w, trial=True)
+    weighted = clients.preference * losses
+    if not np.isfinite(weighted).all():
+        return _shortened(state, _RETREAT)
+    merit, _ = state.multipliers.merit(weighted, cap)
+    promised = -state.length * float(base.gradient @ state.direction)
+    rounding = setting.precision * float(base.y @ np.abs(base.weighted))
+    accepted = merit <= base.merit - _ARMIJO * promised + rounding or (state.w == base.w).all()
+    if accepted or worst_mean(weighted, cap) < state.record.objective:
+        point = _point(state.w, weighted, state.multipliers, clients, cap)
+        if not math.isfinite(point.gradient @ point.gradient):
+            return _shortened(state, _RETREAT)
+        state = state._replace(record=_recorded(state.record, point, losses, setting, cap))
+        if accepted:
+            return _moved(_learned(state, point, setting), point, clients, cap)
+    parabola_minimum = promised / (2 * (merit - base.merit + promised))
+    return _shortened(state, float(np.clip(np.nan_to_num(parabola_minimum), *_SHRINK)))
+
+
+def _shortened(state: QuasiNewtonState, factor: float) -> QuasiNewtonState:
+    return state._replace(length=state.length * factor, rejections=state.rejections + 1)
+
+
+def _learned(state: QuasiNewtonState, point: Point, setting: Setting) -> QuasiNewtonState:
+    """What an accepted step tells about the curvature, and about the next step's length."""
+    base, curvature = state.base, state.curvature
+    move, change = point.w - base.w, point.gradient - base.gradient
+    product, promised = float(move @ change), -float(base.gradient @ move)
+    timid = not state.rejections and product < (1 - _WOLFE) * promised
+    if state.rejections >= _MISLED_REJECTIONS or (timid and state.length > 1):
+        curvature = curvature.newest(len(curvature.steps) // 2)  # the old pairs no longer hold
+    beyond_rounding = (np.abs(move) > 4 * setting.precision * np.abs(base.w)).any()
+    if beyond_rounding and product > 1e-8 * abs(promised) and change @ change:
+        curvature = curvature.learn(move, change)
+    from_penalty = float((point.y - base.y) @ (point.weighted - base.weighted))
+    return state._replace(
+        curvature=curvature,
+        multipliers=state.multipliers.after_step(product, from_penalty),
+        length=state.length * _STRETCH if timid else 1.0,
+        rejections=0,
+    )
+
+
+def _moved(
+    state: QuasiNewtonState, point: Point, clients: Federation, cap: float
+) -> QuasiNewtonState:
+    """Make `point` the base, and move the multipliers if that is due."""
+    multipliers, curvature, setting = state.multipliers, state.curvature, clients.setting
+    direction = curvature.direction(point.gradient)
+    decrement = -float(point.gradient @ direction)
+    violation = worst_mean(point.weighted, cap) - float(point.y @ point.weighted)
+    record = state.record.with_estimate(violation, abs(decrement) * state.length, setting)
+    # The longer nothing improves, the closer this comes to the classical method of multipliers,
+    # which minimises φ fully between updates.
+    if multipliers.due(point.y, decrement, record.idle // _IDLE_ROUNDS_PER_EXTRA_STEP):
+        multipliers = multipliers.updated(
+            point.y, decrement, float(point.y @ np.abs(point.weighted))
+        )
+        # A second backward pass at the same model: no new model is sent.
+        again = _point(point.w, point.weighted, multipliers, clients, cap, known=point)
+        if math.isfinite(again.gradient @ again.gradient):
+            point, direction = again, curvature.direction(again.gradient)
+            record = record.with_bound(point.weighted, point.y, point.gradient, setting)
+        else:
+            multipliers = state.multipliers
+    if not -math.inf < point.gradient @ direction <= 0:  # rounding has spoilt the model
+        curvature = curvature.newest(0)
+        direction = curvature.direction(point.gradient)
+    return state._replace(
+        record=record, multipliers=multipliers, base=point, direction=direction, curvature=curvature
+    )
+
+
+def _point(
+    w: Floats,
+    weighted: Floats,
+    multipliers: Multipliers,
+    clients: Federation,
+    cap: float,
+    known: Point | None = None,
+) -> Point:
+    merit, y = multipliers.merit(weighted, cap)
+    if known is not None and (y == known.y).all():
+        return known._replace(merit=merit)
+    return Point(w, weighted, merit, y, clients.weighted_gradient(clients.preference * y))
+
+
+def _recorded(record: Record, point: Point, losses: Floats, setting: Setting, cap: float) -> Record:
+    objective = worst_mean(point.weighted, cap)
+    record = record.with_model(point.w, losses, objective, point.y, point.gradient, setting)
+    return record.with_bound(point.weighted, point.y, point.gradient, setting)
+
+
+def _a_round_later(record: Record) -> Record:
+    return record._replace(idle=record.idle + 1)
+
+
+def _rounded(w: Floats, setting: Setting) -> Floats:
+    """The model as the clients will see it, so that a step is the step that they measure."""
+    return w.astype(np.float32).astype(np.float64) if setting.precision > 1e-10 else w

@@ -1,0 +1,104 @@
+"""The best model so far, the certificate, and the decision to stop."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fedepo.algorithms.federation import Setting
+from fedepo.arrays import Floats
+
+_DOUBLE_TOLERANCE, _SINGLE_TOLERANCE = 1e-8, 1e-5
+_ROUNDING_UNITS = 8
+#: A quasi-Newton model underrates what flat directions still offer, so it must promise far less.
+_DISTRUST = 1e-4
+_QUIET_STEPS = 4
+STALLED_ROUNDS = 40
+
+
+class Record(NamedTuple):
+    """`w` is the model with the lowest objective, and the next fields describe it."""
+
+    w: Floats
+    dual: Floats
+    losses: Floats | None = None
+    objective: float = math.inf
+    #: The KKT residuals: ‖G(r∘y)‖, and the objective minus yᵀv.
+    stationarity: float = math.inf
+    complementarity: float = math.inf
+    first_objective: float = math.inf
+    bound: float = -math.inf
+    #: Rounds since the objective or the bound improved by more than rounding.
+    idle: int = 0
+    #: Steps in a row whose estimated gap was within the tolerance, and the least estimate since
+    #: the last improvement.
+    quiet: int = 0
+    estimate: float = math.inf
+
+    def with_model(
+        self, w: Floats, losses: Floats, objective: float, y: Floats, gradient: Floats, s: Setting
+    ) -> "Record":
+        """Take in a model that has been evaluated, with ∇φ there."""
+        if not objective < self.objective:
+            return self
+        return self._replace(
+            w=w,
+            dual=y,
+            losses=losses,
+            objective=objective,
+            stationarity=float(np.linalg.norm(gradient)),
+            complementarity=max(0.0, objective - float(y @ (s.preference * losses))),
+            first_objective=objective if self.losses is None else self.first_objective,
+        )._progressed(self.objective - objective, s)
+
+    def with_bound(self, weighted: Floats, y: Floats, gradient: Floats, s: Setting) -> "Record":
+        """optimum ≥ yᵀv − ‖G(r∘y)‖² / (2σ · yᵀr), lowered by an allowance for rounding."""
+        if not s.convexity:
+            return self
+        reach = float(gradient @ gradient / (2 * s.convexity * (y @ s.preference)))
+        rounding = _ROUNDING_UNITS * s.precision * (y @ np.abs(weighted) + reach)
+        bound = float((y @ weighted - reach) / y.sum() - rounding)
+        if not bound > self.bound:
+            return self
+        return self._replace(bound=bound)._progressed(bound - self.bound, s)
+
+    def with_estimate(self, violation: float, decrement: float, s: Setting) -> "Record":
+        """Take in what moving p, and what moving w, should still gain."""
+        small = max(violation, decrement / _DISTRUST) <= self._target(s)
+        return self._replace(
+            quiet=self.quiet + 1 if small else 0, estimate=min(self.estimate, violation + decrement)
+        )
+
+    def lower_bound(self, s: Setting) -> float | None:
+        """None without convexity, and where the constant that was claimed has proved false."""
+        if self.bound == -math.inf or self.bound > self.objective + self._noise(s):
+            return None
+        return min(self.bound, self.objective)
+
+    def converged(self, s: Setting) -> bool:
+        if self.idle >= STALLED_ROUNDS and self.estimate <= self._noise(s):
+            return True  # the arithmetic has no more digits to give
+        bound = self.lower_bound(s)
+        if bound is None:
+            return self.quiet >= _QUIET_STEPS
+        return self.objective - bound <= self._target(s)
+
+    def _progressed(self, gain: float, s: Setting) -> "Record":
+        if gain > s.precision * abs(self.objective):
+            return self._replace(idle=0, estimate=math.inf)
+        return self
+
+    def _unit(self) -> float:
+        """A size for an objective that ends at zero. A wild start must not inflate it."""
+        return min(1.0, self.first_objective - self.objective)
+
+    def _noise(self, s: Setting) -> float:
+        return math.sqrt(s.precision) * max(abs(self.objective), self._unit())
+
+    def _target(self, s: Setting) -> float:
+        tolerance = s.tolerance or (_DOUBLE_TOLERANCE if s.precision < 1e-10 else _SINGLE_TOLERANCE)
+        size = abs(self.objective)
+        if s.tolerance is None:  # a large constant in the losses must not loosen the default
+            size = min(size, 100 * (self.first_objective - self.objective))
+        rounding = 4 * _ROUNDING_UNITS * s.precision * abs(self.objective)
+        return max(tolerance * size, rounding, s.precision * self._unit())
