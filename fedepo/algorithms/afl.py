@@ -30,7 +30,7 @@ class AFL(PrimalDual, ServerOptimizer):
     """
 
     name = "afl"
-    search_space = {"step_size": (0.003, 1.0), "dual_step_size": (0.0003, 0.3)}
+    search_space = {"step_size": (0.01, 3.0), "dual_step_size": (0.0003, 0.3)}
 
     step_size: Positive = 0.1
     dual_step_size: Positive = 0.01

@@ -25,7 +25,7 @@ class DRFA(PrimalDual, LocalTraining):
     """
 
     name = "drfa"
-    search_space = {"step_size": (0.01, 1.0), "dual_step_size": (0.0003, 0.3)}
+    search_space = {"step_size": (0.01, 3.0), "dual_step_size": (0.0003, 0.3)}
 
     dual_step_size: Positive = 0.01
 

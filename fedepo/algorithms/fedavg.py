@@ -19,7 +19,7 @@ class FedAvg(Averaging):
     """
 
     name = "fedavg"
-    search_space = {"step_size": (0.003, 3.0)}
+    search_space = {"step_size": (0.01, 3.0)}
 
     @property
     def asks_losses(self) -> bool:

@@ -36,7 +36,7 @@ class FedFV(LocalTraining):
     """
 
     name = "fedfv"
-    search_space = {"step_size": (0.01, 1.0), "kept_share": (0.1, 0.7)}
+    search_space = {"step_size": (0.01, 3.0), "kept_share": (0.1, 0.7)}
 
     #: α, rounded up to whole clients.
     kept_share: Annotated[float, Field(ge=0, le=1)] = 0.1
@@ -44,7 +44,7 @@ class FedFV(LocalTraining):
     memory: Natural = 1
 
     def check(self, setting: Setting) -> None:
-        if setting.exact and self.memory > FedFV.memory:
+        if not setting.partial and self.memory > FedFV.memory:
             raise InputError(
                 "algorithm.memory has no effect here: fedfv remembers absent clients, and none "
                 "is ever absent. Remove it, or set clients_per_round."
@@ -57,7 +57,7 @@ class FedFV(LocalTraining):
         weighted = clients.preference * clients.losses(state.w, whole=True)
         updates, squared_norms, _ = clients.train(state.w, self.work)
         weights = self._weights(updates @ updates.T, weighted)
-        direction = weights @ updates
+        direction: Floats = weights @ updates
         past = _still_absent(state.past, clients.present)
         if len(past) == self.memory:
             direction = _off_absent(direction, past)
@@ -65,7 +65,7 @@ class FedFV(LocalTraining):
         # Rescaling would blow a rounding error up to a whole step.
         noise = _ROUNDING_ERRORS * clients.setting.precision * np.sqrt(squared_norms).mean()
         scale = np.linalg.norm(updates.mean(0)) / length if length > noise else 0.0
-        if self.memory and not clients.setting.exact:
+        if self.memory and clients.setting.partial:
             past = (*past, (clients.present, updates))[-self.memory :]
         dual = spread(weights / weights.sum(), clients)
         return FedFVState(state.w - scale * direction, dual, past)

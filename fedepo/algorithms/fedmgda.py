@@ -25,7 +25,7 @@ class FedMGDA(Averaging):
     """
 
     name = "fedmgda"
-    search_space = {"server_step_size": (0.01, 1.0), "radius": (0.01, 1.0)}
+    search_space = {"server_step_size": (0.01, 3.0), "radius": (0.01, 1.0)}
 
     #: η.
     server_step_size: Positive = field(default=0.1, kw_only=True)

@@ -34,7 +34,7 @@ class GroupDRO(PrimalDual, ServerOptimizer):
     """
 
     name = "group-dro"
-    search_space = {"step_size": (0.01, 1.0), "dual_step_size": (0.001, 1.0)}
+    search_space = {"step_size": (0.01, 3.0), "dual_step_size": (0.001, 1.0)}
 
     step_size: Positive = 0.1
     dual_step_size: Positive = 0.01

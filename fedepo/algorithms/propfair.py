@@ -22,7 +22,7 @@ class PropFair(FedAvg):
 
     name = "propfair"
     # The slope is about 1/M, so the steps are longer than FedAvg's.
-    search_space = {"step_size": (0.03, 3.0), "baseline": (1.2, 7.5)}
+    search_space = {"step_size": (0.03, 10.0), "baseline": (1.2, 7.5)}
 
     #: M. The default leaves room above ln 10, the loss of an untrained model of ten classes.
     baseline: Positive = 3.0

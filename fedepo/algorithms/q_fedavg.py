@@ -25,7 +25,7 @@ class QFedAvg(LocalTraining):
 
     name = "q-fedavg"
     # The curvature term shortens the step, so the clients' steps can be longer than FedAvg's.
-    search_space = {"step_size": (0.03, 3.0), "q": (0.3, 15.0)}
+    search_space = {"step_size": (0.03, 10.0), "q": (0.3, 15.0)}
 
     #: Zero gives the plain mean of the losses, and a large q their maximum.
     q: NonNegative = 1.0

@@ -32,7 +32,7 @@ class TERM(Averaging):
     """
 
     name = "term"
-    search_space = {"step_size": (0.01, 1.0), "tilt": (0.3, 30.0)}
+    search_space = {"step_size": (0.01, 3.0), "tilt": (0.3, 30.0)}
 
     #: t. Zero gives the plain mean of the losses, and a large tilt their maximum.
     tilt: NonNegative = 1.0

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from fedepo import FedAvg, InputError, State
-from fedepo.algorithms.drfa import DRFA
+from fedepo import DRFA, FedAvg, InputError, State
 from tests.algorithms.by_hand import FIVE, Stage, bowls, solve
 
 

@@ -77,6 +77,11 @@ def test_absent_clients_are_not_asked(algorithm):
         assert asked == set(stage.clients.present)
 
 
+def test_tolerance_is_refused_where_a_small_step_proves_nothing(algorithm):
+    with pytest.raises(InputError, match="tolerance"):
+        solve(algorithm, CLIENTS, tolerance=1e-6, clients_per_round=1)
+
+
 def test_one_client_descends(algorithm):
     assert solve(algorithm, bowls((1, 0)), 200).losses[0] < 0.01
 

@@ -3,8 +3,7 @@ import pytest
 from numpy.linalg import norm
 from pytest import approx
 
-from fedepo import FedAvg, InputError
-from fedepo.algorithms.fedfv import FedFV
+from fedepo import FedAvg, FedFV, InputError
 from tests.algorithms.by_hand import FIVE, Stage, bowls, solve
 
 CONFLICT = bowls((1, 0), (-2, 2))

@@ -3,8 +3,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from fedepo import InputError
-from fedepo.algorithms.fedmgda import FedMGDA
+from fedepo import FedMGDA, InputError
 from tests.algorithms.by_hand import Stage, bowls, solve
 
 

@@ -2,8 +2,7 @@ import math
 
 from pytest import approx
 
-from fedepo import FedAvg, Subgradient
-from fedepo.algorithms.group_dro import GroupDRO
+from fedepo import FedAvg, GroupDRO, Subgradient
 from tests.algorithms.by_hand import FIVE, Stage, solve
 
 

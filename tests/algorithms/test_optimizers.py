@@ -5,9 +5,7 @@ from pytest import approx
 from torch.optim import SGD, Adam
 from torch.optim.lr_scheduler import CosineAnnealingLR, LambdaLR
 
-from fedepo import AFL, FedAvg
-from fedepo.algorithms.group_dro import GroupDRO
-from fedepo.algorithms.term import TERM
+from fedepo import AFL, TERM, FedAvg, GroupDRO
 from tests.algorithms.by_hand import solve
 
 ROUNDS, W0 = 25, [1.0, -2.0]

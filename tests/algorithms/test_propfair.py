@@ -3,8 +3,7 @@ import math
 import pytest
 from pytest import approx
 
-from fedepo import FedAvg, InputError
-from fedepo.algorithms.propfair import PropFair
+from fedepo import FedAvg, InputError, PropFair
 from tests.algorithms.by_hand import FIVE, Stage, solve
 
 

@@ -1,8 +1,7 @@
 import pytest
 from pytest import approx
 
-from fedepo import FedAvg
-from fedepo.algorithms.q_fedavg import QFedAvg
+from fedepo import FedAvg, QFedAvg
 from tests.algorithms.by_hand import FIVE, bowls, solve
 
 

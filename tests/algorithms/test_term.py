@@ -2,8 +2,7 @@ import math
 
 from pytest import approx
 
-from fedepo import FedAvg, Subgradient
-from fedepo.algorithms.term import TERM
+from fedepo import TERM, FedAvg, Subgradient
 from tests.algorithms.by_hand import FIVE, Stage, solve
 
 
