@@ -24,7 +24,7 @@ class Session(Protocol):
         """The next stretch of rounds."""
 
     def score(self, w: Floats, hurry: bool) -> tuple[Floats, Buffers] | None:
-        """`Server.score`. In a `hurry`, None if the clients do not answer within seconds."""
+        """`Server.score`. In a `hurry` no actor is started or replaced: the answer is then None."""
 
 
 class LocalSession:

@@ -1,6 +1,5 @@
 """The checkpoint format: a safetensors file with a JSON description and a SHA-256 checksum."""
 
-import dataclasses
 import hashlib
 import json
 from collections.abc import Mapping
@@ -15,6 +14,7 @@ from fedepo.arrays import Array
 from fedepo.engine.history import History
 from fedepo.engine.server import Snapshot
 from fedepo.errors import InputError
+from fedepo.runs.states import flattened, rebuilt
 
 FORMAT = 1
 
@@ -39,7 +39,7 @@ class Checkpoint(NamedTuple):
 
     def restore(self, initial_state: Any) -> tuple[Snapshot, History]:
         """The saved run. The algorithm's initial state supplies the classes: no code is stored."""
-        snapshot = _rebuilt(self.description["snapshot"], Snapshot(0, initial_state), self.arrays)
+        snapshot = rebuilt(self.description["snapshot"], Snapshot(0, initial_state), self.arrays)
         rounds = self.arrays["dual_rounds"].tolist()
         duals = dict(zip(rounds, self.arrays["duals"], strict=True))
         return snapshot, History(self.arrays["history"], duals)
@@ -57,7 +57,7 @@ def encode(
         "dual_rounds": np.array(list(history.duals), dtype=np.int64),
         "duals": np.array(list(history.duals.values())),
     }
-    plain = _flattened(snapshot, "snapshot", arrays)
+    plain = flattened(snapshot, "snapshot", arrays)
     text = json.dumps({"scenario": scenario, "fingerprint": fingerprint, "snapshot": plain})
     metadata = {"format": str(FORMAT), "description": text, "sha256": _checksum(text, arrays)}
     return safetensors.numpy.save(arrays, metadata)
@@ -89,43 +89,3 @@ def _checksum(text: str, arrays: Mapping[str, Array]) -> str:
         digest.update(f"{name}{array.dtype}{array.shape}".encode())
         digest.update(array.reshape(-1).view(np.uint8).data)
     return digest.hexdigest()
-
-
-def _fields(value: Any) -> dict[str, Any] | None:
-    if dataclasses.is_dataclass(value):
-        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    return value._asdict() if hasattr(value, "_asdict") else None
-
-
-def _flattened(value: Any, path: str, arrays: dict[str, Array]) -> Any:
-    """The value as JSON data, with its arrays moved to `arrays`."""
-    if isinstance(value, np.ndarray):
-        arrays[path] = np.asarray(value, order="C")
-        return {"array": path}
-    if (fields := value if isinstance(value, dict) else _fields(value)) is not None:
-        return {"fields": {k: _flattened(v, f"{path}.{k}", arrays) for k, v in fields.items()}}
-    if isinstance(value, tuple | list):
-        return [_flattened(item, f"{path}.{index}", arrays) for index, item in enumerate(value)]
-    if isinstance(value, np.generic):
-        return value.item()
-    if value is None or isinstance(value, int | float | str):
-        return value
-    raise InputError(
-        f"{path.removeprefix('snapshot.')} is a {type(value).__name__}, which a checkpoint "
-        "cannot hold. An algorithm's state is made of arrays, numbers, tuples and records."
-    )
-
-
-def _rebuilt(plain: Any, like: Any, arrays: Mapping[str, Array]) -> Any:
-    if isinstance(plain, list):
-        likes = like if isinstance(like, tuple | list) and len(like) == len(plain) else None
-        items = [_rebuilt(x, likes and likes[index], arrays) for index, x in enumerate(plain)]
-        return items if isinstance(like, list) else tuple(items)
-    if not isinstance(plain, dict):
-        return plain
-    if "array" in plain:
-        return arrays[plain["array"]]
-    record = _fields(like)
-    likes_by_name = record or (like if isinstance(like, dict) else {})
-    fields = {k: _rebuilt(v, likes_by_name.get(k), arrays) for k, v in plain["fields"].items()}
-    return fields if record is None else type(like)(**fields)

@@ -11,7 +11,7 @@ from filelock import FileLock, Timeout
 from fedepo.errors import InputError
 from fedepo.runs import checkpoint
 from fedepo.runs.checkpoint import Checkpoint, DamagedError
-from fedepo.runs.files import write_atomically
+from fedepo.runs.files import remove_partial_files, write_atomically
 
 SCENARIO = "scenario.toml"
 _LOCK = ".lock"
@@ -52,7 +52,7 @@ def check_free(folder: Path, resume: bool, marker: str = SCENARIO) -> None:
 @contextmanager
 def claimed(folder: Path, resume: bool, marker: str = SCENARIO) -> Iterator[None]:
     """Hold the folder for one run. The kernel drops the lock if the process is killed."""
-    check_free(folder, resume, marker)
+    check_free(folder, True, marker)  # whether it holds a run is judged under the lock
     lock = FileLock(folder / _LOCK)
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -62,7 +62,8 @@ def claimed(folder: Path, resume: bool, marker: str = SCENARIO) -> Iterator[None
     except OSError as error:
         raise InputError(f"cannot write to {folder}: {error.strerror}.") from None
     try:
-        check_free(folder, resume, marker)  # a run may have come and gone in between
+        check_free(folder, resume, marker)
+        remove_partial_files(folder)
         yield
     finally:
         lock.release()
@@ -72,9 +73,16 @@ def save_checkpoint(folder: Path, round: int, content: bytes) -> None:
     """Write a checkpoint, and only then drop all but the one before it."""
     file = folder / f"checkpoint-{round:09d}.safetensors"
     write_atomically(file, content)
-    earlier = [other for other in _checkpoints(folder) if other < file]
-    for old in earlier[_KEPT_CHECKPOINTS - 1 :]:
+    # Later ones exist only if the run has diverged and gone back to its last finite model.
+    kept = [other for other in _checkpoints(folder) if other <= file][:_KEPT_CHECKPOINTS]
+    for old in set(_checkpoints(folder)).difference(kept):
         old.unlink(missing_ok=True)
+
+
+def discard(folder: Path) -> None:
+    """Free the folder of a run that has done no round."""
+    for file in [*_checkpoints(folder), folder / SCENARIO]:
+        file.unlink(missing_ok=True)
 
 
 def newest_checkpoint(folder: Path) -> Checkpoint | None:
@@ -98,4 +106,4 @@ def newest_checkpoint(folder: Path) -> Checkpoint | None:
 
 
 def _checkpoints(folder: Path) -> list[Path]:
-    return sorted(folder.glob("checkpoint-*.safetensors"), reverse=True)
+    return sorted(folder.glob(f"checkpoint-{'[0-9]' * 9}.safetensors"), reverse=True)

@@ -34,7 +34,10 @@ def resume_point(
             f"cannot resume {folder}: the {' and the '.join(changed)} changed since it was saved. "
             "Restore that, or start a new run with another --out."
         )
-    snapshot, history = stored.restore(initial_state(job))
+    try:
+        snapshot, history = stored.restore(initial_state(job))
+    except InputError as error:
+        raise InputError(f"cannot resume {folder}: {error}") from None
     if snapshot.round > job.plan.rounds:
         raise InputError(
             f"cannot resume {folder}: rounds is {job.plan.rounds}, but the run has already "
@@ -57,11 +60,12 @@ def require_same(
 ) -> None:
     """Refuse a scenario that differs from the stored one, naming each difference."""
     old, new = _dotted(before), _dotted(now)
-    keys = [key for key in old | new if not key.startswith(free) and not key.endswith("path")]
     differences = [
-        f"{key} was {old.get(key, 'not set')} and is now {new.get(key, 'not set')}"
-        for key in keys
+        f"{key} was {_shown(old, key)} and is now {_shown(new, key)}"
+        for key in old | new
         if old.get(key) != new.get(key)
+        and not key.startswith(free)
+        and not (key.startswith("data.") and key.endswith("path"))
     ]
     if differences:
         raise InputError(
@@ -70,12 +74,18 @@ def require_same(
         )
 
 
-def _dotted(table: Mapping[str, Any]) -> dict[str, str]:
+def _dotted(table: Mapping[str, Any]) -> dict[str, Any]:
     flat = {}
-    for key, value in table.items():
+    for key, value in json.loads(json.dumps(table)).items():  # as stored: tuples become lists
         inner = value if isinstance(value, Mapping) else {"": value}
         for name, item in inner.items():
             if isinstance(item, str) and ".py:" in item:  # the user's code may move too
                 item = Path(item).name
-            flat[f"{key}.{name}".rstrip(".")] = json.dumps(item, ensure_ascii=False)
+            flat[f"{key}.{name}".rstrip(".")] = item
     return flat
+
+
+def _shown(values: Mapping[str, Any], key: str) -> str:
+    if key not in values:
+        return "not set"
+    return json.dumps(values[key], ensure_ascii=False)

@@ -82,7 +82,7 @@ class ServerActor:
         members: Sequence[Indices],
         dtype: str,
         timeout: float,
-        suspect: int | None,
+        suspects: set[int],
     ) -> ActorLostError | None:
         """Connect to the client actors and take up the run from a snapshot."""
         self._links.close()
@@ -95,7 +95,7 @@ class ServerActor:
             links.append(link)
             self._links.callback(link.close)
         job, snapshot = start.open()
-        self._group = RemoteGroup(links, members, dtype, suspect)
+        self._group = RemoteGroup(links, members, dtype, suspects)
         self._server = Server(job, self._group, snapshot)
         return None
 

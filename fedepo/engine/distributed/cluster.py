@@ -6,16 +6,21 @@ import secrets
 import shutil
 import socket
 import tempfile
+import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from concurrent.futures import Future
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from unittest import mock
 
-from fedepo.engine.signals import restoring_handlers
+from fedepo.engine.distributed.notices import quiet_notices
 from fedepo.errors import InputError
 
 _ANSWER_SECONDS = 3.0
 _LONGEST_TEMP_PATH = 30  # Ray adds about 70 characters, and a socket's path holds 107
+#: What an HTTP/2 client says first (RFC 9113, 3.4). A server answers with a SETTINGS frame.
+_SETTINGS = b"\x04"
+_HTTP2_GREETING = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + bytes(3) + _SETTINGS + bytes(5)
 
 
 @contextmanager
@@ -27,21 +32,76 @@ def cluster(address: str | None = None) -> Iterator[None]:
     """
     import ray
 
-    if ray.is_initialized():
+    with _CONNECTION.held(address):
         connected = ray.get_runtime_context().gcs_address
         if address not in (None, "auto") and _port(address) != _port(connected):
             raise InputError(
                 f'engine.address is "{address}", but this process is connected to {connected}.'
             )
         yield
-        return
+
+
+class _Connection:
+    """This process's one connection to Ray. It lasts until its last user, in any thread, is done.
+
+    A thread of its own opens and closes it. Linux ends Ray's processes with the *thread* that
+    started them; and there Ray can neither take over SIGTERM nor be interrupted half started.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._opened = ExitStack()
+
+    @contextmanager
+    def held(self, address: str | None) -> Iterator[None]:
+        with self._lock:
+            if not self._users:
+                self._opened = self._open(address)
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._opened.close()
+
+    def _open(self, address: str | None) -> ExitStack:
+        import ray
+
+        with ExitStack() as stack:
+            stack.enter_context(quiet_notices())
+            if not ray.is_initialized():
+                ready: Future[None] = Future()
+                done = threading.Event()
+                keeper = threading.Thread(target=_keep, args=(address, ready, done), daemon=True)
+                keeper.start()
+                stack.callback(keeper.join)
+                stack.callback(done.set)
+                ready.result()
+            return stack.pop_all()
+
+
+_CONNECTION = _Connection()
+
+
+def _keep(address: str | None, ready: Future[None], done: threading.Event) -> None:
+    from ray._private import ray_constants
+
     with ExitStack() as stack:
-        with restoring_handlers():
-            if address is None:
-                _start(stack)
-            else:
-                _join(address, stack)
-        yield
+        try:
+            # Ray's native handler prints a stack trace on SIGTERM, and ends by resetting ours.
+            with mock.patch.object(ray_constants, "RAY_DISABLE_FAILURE_SIGNAL_HANDLER", True):
+                if address is None:
+                    _start(stack)
+                else:
+                    _join(address, stack)
+        except BaseException as error:
+            ready.set_exception(error)
+        else:
+            ready.set_result(None)
+            done.wait()
 
 
 def cores() -> int:
@@ -107,17 +167,16 @@ def _join(address: str, stack: ExitStack) -> None:
         raise InputError(f'engine.address should be "auto" or "host:port", but is "{address}".')
     try:
         found = canonicalize_bootstrap_address(address) if address == "auto" else address
-        host = str(found).rpartition(":")[0].strip("[]")
-        # `ray.init` would retry a dead address for minutes.
-        socket.create_connection((host, int(_port(str(found)))), _ANSWER_SECONDS).close()
-    except (OSError, OverflowError) as error:
+        _knock(str(found))
+    except (OSError, OverflowError, UnicodeError) as error:
         cause = "none was found" if address == "auto" else error
         raise InputError(
             f'engine.address: no Ray cluster answers at "{address}" ({cause}). {start_one}'
         ) from None
     stack.callback(_shut_down)
     try:
-        ray.init(address=found, logging_level=logging.ERROR)
+        with _environment(RAY_gcs_server_port_wait_time_s="1"):  # one try, not twenty
+            ray.init(address=found, logging_level=logging.ERROR)
     except AuthenticationError:
         raise InputError(
             f'engine.address: the cluster at "{address}" refuses this token. '
@@ -127,11 +186,24 @@ def _join(address: str, stack: ExitStack) -> None:
         raise InputError(f'engine.address: cannot join "{address}": {error}') from None
 
 
+def _knock(address: str) -> None:
+    """Raise OSError unless a gRPC server is there. `ray.init` would keep trying for minutes."""
+    host = address.rpartition(":")[0].strip("[]")
+    with socket.create_connection((host, int(_port(address))), _ANSWER_SECONDS) as connection:
+        if os.environ.get("RAY_USE_TLS", "").lower() in ("1", "true"):
+            return
+        answer = b""
+        with suppress(OSError), connection.makefile("rb") as replies:
+            connection.sendall(_HTTP2_GREETING)
+            answer = replies.read(4)
+        if answer[3:] != _SETTINGS:
+            raise ConnectionError("something other than Ray listens on that port")
+
+
 def _shut_down() -> None:
     import ray
 
-    with restoring_handlers():
-        ray.shutdown(wait_for_processes=True)
+    ray.shutdown(wait_for_processes=True)
 
 
 def _port(address: str) -> str:

@@ -6,6 +6,7 @@ import sys
 import sysconfig
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -51,16 +52,17 @@ def pack(value: Any, *, read_only: bool = False, with_code: bool = False) -> Par
 
 
 def _own_modules() -> list[ModuleType]:
-    """The top-level modules that come neither with Python nor from an installed package."""
+    """The modules that come neither with Python nor from an installed package."""
     installed = (sysconfig.get_path("stdlib"), site.getusersitepackages(), *site.getsitepackages())
     return [
         module
         for name, module in list(sys.modules.items())
-        if name not in ("fedepo", "__main__")
-        and "." not in name
-        and getattr(module, "__name__", None) == name
+        if name.partition(".")[0] not in ("fedepo", "__main__", "__mp_main__")
+        and isinstance(module, ModuleType)
+        and vars(module).get("__name__") == name
         and isinstance(file := vars(module).get("__file__"), str)
         and not file.startswith(installed)
+        and Path(file).is_absolute()  # torch makes up relative names for some of its modules
     ]
 
 

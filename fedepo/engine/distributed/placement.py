@@ -46,7 +46,8 @@ def live_nodes() -> list[Node]:
     for node in ray.nodes():
         has = node["Resources"]
         if node["Alive"] and has.get("CPU"):
-            nodes.append(Node(node["NodeID"], int(has["CPU"]), has["memory"], has.get("GPU", 0)))
+            memory, gpus = has.get("memory", 0), has.get("GPU", 0)
+            nodes.append(Node(node["NodeID"], int(has["CPU"]), memory, gpus))
     return sorted(nodes)
 
 

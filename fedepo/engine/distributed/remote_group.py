@@ -1,6 +1,6 @@
 """Many client actors, presented to the server as one `Group`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,7 +35,7 @@ class _Part(NamedTuple):
 class RemoteGroup(Group):
     """Sends to all actors, then reads their replies in client order, so sums are repeatable.
 
-    The clients of a `suspect` actor are first asked one at a time, and the replies thrown away,
+    The clients of the `suspects` are first asked one at a time, and the replies thrown away,
     so that the next fault names the very client.
     """
 
@@ -44,9 +44,9 @@ class RemoteGroup(Group):
         links: Sequence[Link],
         members: Sequence[Indices],
         dtype: str,
-        suspect: int | None = None,
+        suspects: Collection[int] = (),
     ) -> None:
-        self._links, self._members, self._dtype, self._suspect = links, members, dtype, suspect
+        self._links, self._members, self._dtype, self._suspects = links, members, dtype, suspects
         count = sum(map(len, members))
         self._actor_of, self._index_in_actor = np.empty((2, count), dtype=np.int64)
         for actor, clients in enumerate(members):
@@ -114,7 +114,7 @@ class RemoteGroup(Group):
         return _in_order(parts, replies)
 
     def clear_suspicion(self) -> None:
-        self._suspect = None
+        self._suspects = ()
 
     def _cast(self, w: Floats) -> Floats:
         return w.astype(self._dtype, copy=False)
@@ -131,7 +131,7 @@ class RemoteGroup(Group):
         return [
             _Part(actor, positions[at : at + 1], members[at : at + 1])
             for actor, positions, members in parts
-            if actor == self._suspect and len(members) > 1
+            if actor in self._suspects and len(members) > 1
             for at in range(len(members))
         ]
 

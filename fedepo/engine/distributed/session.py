@@ -9,7 +9,14 @@ from typing import Any
 import numpy as np
 import ray
 from ray.actor import ActorHandle
-from ray.exceptions import GetTimeoutError, RayActorError, RayError, RayTaskError
+from ray.exceptions import (
+    ActorUnschedulableError,
+    GetTimeoutError,
+    OutOfMemoryError,
+    RayActorError,
+    RayError,
+    RayTaskError,
+)
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from fedepo.arrays import Floats
@@ -26,7 +33,8 @@ from fedepo.errors import InputError, RunError, listing
 from fedepo.objectives.base import Buffers, Clients
 
 _SERVER = -1
-_HURRIED_SECONDS = 3.0
+#: An actor is unschedulable if its node had died, and Ray had not yet noticed.
+_LOSSES = (RayActorError, ActorUnschedulableError, OutOfMemoryError, GetTimeoutError)
 _LEAST_START_SECONDS = 120.0
 #: Snapshots travel to the driver no faster than this, which keeps their cost to a few percent.
 _SNAPSHOT_BYTES_PER_SECOND = 20 * 2**20
@@ -62,25 +70,30 @@ class RaySession:
         self._home = ray.get_runtime_context().get_node_id()
         self._with_code = engine.address is not None or any(n.id != self._home for n in nodes)
         self._clients = clients
+        self._start_seconds = max(engine.timeout, _LEAST_START_SECONDS)
         # The driver owns the parcels, so they outlive any actor and any other node.
         self._parcels: dict[int, Any] = {}
         self._actors: dict[int, Any] = {}
+        self._loading: dict[int, Any] = {}
         self._addresses: dict[int, str | None] = {}
         self._attached = False
         self._pending: Any = None
         self._snapshot_due = 0.0
         self._failures: Counter[int] = Counter()
         self._failed_at = -1
-        self._suspect: int | None = None
-        self._restarts = 0
+        self._suspects: set[int] = set()
+        self._replaced: list[int] = []
 
     @property
     def notes(self) -> list[str]:
-        if not self._restarts:
+        if not (count := len(self._replaced)):
             return []
-        return [
-            f"Actors were restarted after a fault {self._restarts} time(s); no work was skipped."
-        ]
+        actors, members = set(self._replaced), self._placement.members
+        clients = [client for actor in actors - {_SERVER} for client in members[actor].tolist()]
+        whose = ["the server"] if _SERVER in actors else []
+        whose += [listing(self._names(sorted(clients)))] if clients else []
+        what = "1 lost actor was" if count == 1 else f"{count} lost actors were"
+        return [f"{what} replaced ({' and '.join(whose)}); no work was skipped."]
 
     def advance(self) -> Report:
         while True:
@@ -112,8 +125,7 @@ class RaySession:
         while True:
             try:
                 self._attach()
-                call = self._actors[_SERVER].score.remote(w)
-                reply = self._get(call, _HURRIED_SECONDS if hurry else None).open()
+                reply = self._get(self._actors[_SERVER].score.remote(w)).open()
                 if isinstance(reply, Exception):
                     raise reply
                 return reply
@@ -122,7 +134,7 @@ class RaySession:
                     return None
                 if not isinstance(error, ActorLostError):
                     raise
-                self._recover(error)
+                self._recover(error, "in the final scoring")
 
     def close(self) -> None:
         for index in list(self._actors):
@@ -141,27 +153,24 @@ class RaySession:
         nodes = live_nodes()
         if not nodes:
             raise RunError("the Ray cluster has no node with a CPU left.")
-        places = {i: node_for(i, nodes) for i in range(len(members)) if i not in self._addresses}
+        places = {i: node_for(i, nodes) for i in range(len(members)) if i not in self._actors}
         for index, node in places.items():
-            self._end(index)
             self._actors[index] = _spawn(ClientActor, node, gpus)
         if _SERVER not in self._actors:
             self._actors[_SERVER] = _spawn(ServerActor, self._home, 0)
-        loading = {
-            index: self._actors[index].load.remote(
+        for index, node in places.items():
+            self._loading[index] = self._actors[index].load.remote(
                 self._parcel(index), threads, self._engine.device, self._shares_node(node)
             )
-            for index, node in places.items()
-        }
-        for index, call in loading.items():
-            patience = max(self._engine.timeout, _LEAST_START_SECONDS)
-            self._addresses[index] = self._get(call, patience, index)
+        for index, call in list(self._loading.items()):
+            self._addresses[index] = self._get(call, self._start_seconds, index)
+            del self._loading[index]
             if self._addresses[index]:
                 self._actors[index].serve.remote()
         contacts = [Contact(self._actors[i], self._addresses[i]) for i in range(len(members))]
         start = pack((self._job, self._snapshot), with_code=self._with_code)
         call = self._actors[_SERVER].attach.remote(
-            start, contacts, members, self._dtype, self._engine.timeout, self._suspect
+            start, contacts, members, self._dtype, self._engine.timeout, self._suspects
         )
         if lost := self._get(call):
             raise lost
@@ -180,50 +189,66 @@ class RaySession:
     def _get(self, call: Any, timeout: float | None = None, actor: int = _SERVER) -> Any:
         try:
             return ray.get(call, timeout=timeout)
-        except (RayActorError, GetTimeoutError) as error:
+        except _LOSSES as error:
             clients = [] if actor == _SERVER else self._placement.members[actor].tolist()
             raise ActorLostError(actor, isinstance(error, GetTimeoutError), clients) from None
         except RayTaskError as error:
             if isinstance(error.cause, InputError):
                 raise error.cause from None
+            if isinstance(error.cause, ImportError):
+                raise InputError(
+                    f"a Ray actor cannot import what it needs: {error.cause}. Install that on "
+                    "every node, or import it at the top of your own module."
+                ) from None
             where = "the server" if actor == _SERVER else "starting a client actor"
             raise RunError(f"{where} failed:\n\n{error.traceback_str}") from None
         except RayError as error:
             raise RunError(f"Ray failed: {error}") from None
 
-    def _recover(self, lost: ActorLostError) -> None:
+    def _recover(self, lost: ActorLostError, when: str = "") -> None:
         """Drop the lost actor, for `_attach` to replace; or give up on it."""
         if self._snapshot.round > self._failed_at:
             self._failures.clear()
+            self._suspects.clear()
             self._failed_at = self._snapshot.round
         self._failures[lost.actor] += 1
-        tries = self._failures[lost.actor]
-        # A hang costs a whole timeout, so it gets only the one retry that names the client.
-        allowed = min(1, self._engine.restarts) if lost.hung else self._engine.restarts
-        if tries > allowed:
-            raise RunError(self._obituary(lost, tries)) from None
-        self._suspect = lost.actor if tries == allowed else None
+        tries, allowed = self._failures[lost.actor], self._engine.restarts
+        if tries > allowed or (lost.hung and lost.actor in self._suspects):
+            raise RunError(self._obituary(lost, tries, when)) from None
+        # The last try singles out the client. A hang costs a whole timeout, so that comes next.
+        if lost.hung or tries == allowed:
+            self._suspects.add(lost.actor)
         self._end(lost.actor)
         self._attached, self._pending, self._snapshot_due = False, None, 0.0
-        self._restarts += 1
+        self._replaced.append(lost.actor)
 
-    def _obituary(self, lost: ActorLostError, tries: int) -> str:
-        names = [self._job.setting.names[client] for client in lost.clients]
+    def _obituary(self, lost: ActorLostError, tries: int, when: str) -> str:
+        names = self._names(lost.clients)
         who = {0: "the server actor", 1: f"client {listing(names)}"}.get(
             len(names), f"the actor of clients {listing(names)}"
         )
-        when = f"in round {self._snapshot.round + 1} ({tries} {'try' if tries == 1 else 'tries'})"
+        waited = self._engine.timeout
+        if lost.actor in self._loading:
+            when, waited = "while starting", self._start_seconds
+        elif not when and lost.actor == _SERVER:  # it took the number of its round with it
+            when = f"after round {self._snapshot.round}"
+        when = when or f"in round {self._snapshot.round + 1}"
+        when += f" ({tries} {'try' if tries == 1 else 'tries'})"
         if lost.hung:
             return (
-                f"{who} did not answer within {self._engine.timeout:g} s {when}. "
+                f"{who} did not answer within {waited:g} s {when}. "
                 "If it is only slow, raise engine.timeout."
             )
         return (
-            f"{who} kept dying {when}. Look for a crash or a lack of memory, "
-            "or raise engine.restarts."
+            f"{who} {'died' if tries == 1 else 'kept dying'} {when}. "
+            "Look for a crash or a lack of memory, or raise engine.restarts."
         )
 
+    def _names(self, clients: list[int]) -> list[str]:
+        return [self._job.setting.names[client] for client in clients]
+
     def _end(self, index: int) -> None:
+        self._loading.pop(index, None)
         self._addresses.pop(index, None)
         if actor := self._actors.pop(index, None):
             with suppress(RayError):
