@@ -1,12 +1,14 @@
 """The models that a scenario can name. Torch is imported only when one is built."""
 
+import inspect
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
+from fedepo import plugins
 from fedepo.errors import InputError, lookup
 from fedepo.settings import Count, Fraction, NonNegative, Settings
 
@@ -106,11 +108,90 @@ class CNN(Model):
         return nn.Sequential(*layers, nn.Flatten(), nn.Linear(depth * height * width, outputs))
 
 
+@dataclass(frozen=True, kw_only=True)
+class _Foreign(Model):
+    """A model from elsewhere, whose name is not fixed by its class."""
+
+    flat = False
+
+    kind: str
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "name", self.kind)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Architecture(_Foreign):
+    """One of torchvision's classifiers, such as `resnet18`, with random weights."""
+
+    def build(self, shape: tuple[int, ...], outputs: int) -> "nn.Module":
+        from fedepo.objectives.neural import architectures
+
+        return architectures.build(self.kind, shape, outputs)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Factory(_Foreign):
+    """The module that a user's function or class makes, named as `module:factory`."""
+
+    #: The table's other keys, which the factory receives by name.
+    arguments: dict[str, Any] = field(default_factory=dict)
+
+    def to_table(self) -> dict[str, Any]:
+        return {"kind": self.kind, "l2": self.l2, **self.arguments}
+
+    def build(self, shape: tuple[int, ...], outputs: int) -> "nn.Module":
+        import torch
+
+        from fedepo.objectives.neural import generators
+
+        place = f'model.kind "{self.kind}"'
+        with generators.preserved():  # a file that sets a seed must not override the scenario's
+            factory = plugins.load(self.kind, "model.kind")
+        if isinstance(factory, torch.nn.Module) or not callable(factory):
+            raise InputError(f"{place} should name a function or a class that makes the model.")
+        arguments = self._arguments(factory, {"shape": shape, "outputs": outputs}, place)
+        with generators.preserved():
+            generators.seed_all(torch.initial_seed())
+            try:
+                module = factory(**arguments)
+            except Exception as error:
+                raise InputError(f"{place} raised {type(error).__name__}: {error}") from error
+        if not isinstance(module, torch.nn.Module):
+            raise InputError(f"{place} returned {type(module).__name__}, not a torch.nn.Module.")
+        return module
+
+    def _arguments(self, factory: Any, offered: dict[str, Any], place: str) -> dict[str, Any]:
+        signature = inspect.signature(factory)
+        taken = {key: value for key, value in offered.items() if key in signature.parameters}
+        arguments = taken | self.arguments
+        try:
+            signature.bind_partial(**arguments)  # an unknown key is the likelier cause
+            signature.bind(**arguments)
+        except TypeError as error:
+            raise InputError(
+                f"{place}: {error}. A factory is given `shape` and `outputs` if it has arguments "
+                "of these names, and the other keys of [model]."
+            ) from None
+        return arguments
+
+
 MODELS: dict[str, type[Model]] = {model.name: model for model in (Auto, Logistic, Linear, MLP, CNN)}
 
 
 def model_from_table(table: Mapping[str, Any], folder: Path) -> Model:
     """The model of a `[model]` table. `folder` is where the scenario lies."""
     settings = dict(table)
-    kind = lookup("model.kind", settings.pop("kind", Auto.name), MODELS)
-    return kind.from_table(settings, "model")
+    kind = settings.pop("kind", Auto.name)
+    if isinstance(kind, str) and ":" in kind:
+        reference = plugins.anchor(plugins.anchor(kind, folder), Path.cwd())
+        own = {"kind": reference, "l2": settings.pop("l2", 0.0), "arguments": settings}
+        return Factory.from_table(own, "model")
+    choices = MODELS
+    if isinstance(kind, str) and kind not in MODELS:
+        from fedepo.objectives.neural import architectures
+
+        choices = MODELS | dict.fromkeys(architectures.names(), Architecture)
+    chosen = lookup("model.kind", kind, choices)
+    return chosen.from_table(settings if kind in MODELS else dict(table), "model")

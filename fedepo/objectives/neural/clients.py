@@ -1,5 +1,6 @@
 """The description of clients that share one torch model and each hold rows of data."""
 
+import copy
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -13,10 +14,12 @@ from torch import nn
 from fedepo.arrays import Floats, Indices
 from fedepo.errors import InputError
 from fedepo.objectives.base import Buffers, Clients, Group
+from fedepo.objectives.neural import generators
 from fedepo.objectives.neural.criteria import Criterion
 from fedepo.objectives.neural.group import TorchGroup
 from fedepo.objectives.neural.network import Network, trained_parameters, with_vector
 from fedepo.objectives.neural.passes import Passes
+from fedepo.objectives.neural.plain import plain_layers
 from fedepo.objectives.neural.rows import Rows
 from fedepo.objectives.neural.traits import Traits, probe
 
@@ -49,19 +52,14 @@ class TorchClients(Clients):
         test: Rows | None,
     ) -> Self:
         """The whole federation, once the module has been tried on the data."""
-        dtypes = {parameter.dtype for parameter in trained_parameters(module)}
-        if not dtypes:
-            raise InputError("the model has no trainable parameter.")
-        if dtypes not in ({torch.float32}, {torch.float64}):
-            found = " and ".join(sorted(map(str, dtypes)))
-            raise InputError(f"the model's parameters are {found}. Use all float32 or all float64.")
-        traits = probe(module, criterion, train)
+        precision(module)
+        traits = probe(module, criterion, train, names)
         return cls(module, criterion, l2, names, train, test, traits, np.arange(len(names)))
 
     def __post_init__(self) -> None:
         self.sizes = self.train.sizes
-        self.dtype = str(trained_parameters(self.module)[0].dtype).removeprefix("torch.")
-        self.noisy = self.traits.random
+        self.dtype = precision(self.module)
+        self.noisy = self.traits.random or self.train.random
         self.read_only = not (self.train.lazy or (self.test is not None and self.test.lazy))
         convex = self.criterion.convex and _is_affine(self.module) and not self.noisy
         self.convexity = self.l2 if convex else 0.0
@@ -91,23 +89,34 @@ class TorchClients(Clients):
     def open(self, threads: int | None, device: str) -> Iterator[Group]:
         before = torch.get_num_threads()
         # NumPy's idle BLAS threads spin, and would take the cores from torch.
-        with threadpool_limits(1, "blas"), torch.random.fork_rng(devices=[]), torch.enable_grad():
+        with threadpool_limits(1, "blas"), generators.preserved(), torch.enable_grad():
             torch.set_num_threads(threads or before)
             try:
                 network = Network(self.module, device)
-                passes = Passes(network, self.criterion, self.traits, self.names, self.ids)
+                criterion = self.criterion
+                if criterion.module is not None and device != "cpu":
+                    criterion = copy.deepcopy(criterion)
+                    assert criterion.module is not None
+                    criterion.module.to(device)
+                passes = Passes(network, criterion, self.traits, self.names, self.ids)
                 yield TorchGroup(passes, self.train, self.test, self.l2)
             finally:
                 torch.set_num_threads(before)
 
 
+def precision(module: nn.Module) -> str:
+    """The one dtype of the module's trained parameters, "float32" or "float64"."""
+    dtypes = {str(each.dtype).removeprefix("torch.") for each in trained_parameters(module)}
+    if not dtypes:
+        raise InputError("the model has no trainable parameter.")
+    if dtypes not in ({"float32"}, {"float64"}):
+        found = " and ".join(sorted(dtypes))
+        raise InputError(f"the model's parameters are {found}. Use all float32 or all float64.")
+    return dtypes.pop()
+
+
 def _is_affine(module: nn.Module) -> bool:
     """Whether the outputs are, for certain, an affine function of the parameters."""
-    if any(each._forward_hooks or each._forward_pre_hooks for each in module.modules()):
-        return False
-    kinds = [type(each) for each in module.modules()]
-    harmless = (nn.Sequential, nn.Flatten, nn.Identity)
-    return [kind for kind in kinds if kind not in harmless] == [nn.Linear] and (
-        sum(type(each) is nn.Linear for _, each in module.named_modules(remove_duplicate=False))
-        == 1
-    )
+    layers = plain_layers(module)
+    harmless = (nn.Flatten, nn.Identity)
+    return [type(each) for each in layers or [] if type(each) not in harmless] == [nn.Linear]

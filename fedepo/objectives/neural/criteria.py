@@ -1,23 +1,27 @@
 """Loss functions in the form that a fused pass needs: one loss per row."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional
 
 
 class Criterion(NamedTuple):
-    """A loss function and what is known about it."""
+    """A loss function and what is known about it. A batch's loss is Σ per_row / Σ mass."""
 
-    #: (outputs, targets) → one loss per row. Their mean is the batch's loss.
-    per_row: Callable[[Tensor, Tensor], Tensor]
-    #: (outputs, targets) → the share of each row's predictions that are right, if that applies.
-    accuracy: Callable[[Tensor, Tensor], Tensor] | None = None
-    #: Whether the loss is convex in the outputs.
+    #: (outputs, targets) → one loss per row.
+    per_row: Callable[[Any, Tensor], Tensor]
+    #: (outputs, targets) → each row's share of right predictions and of predictions that count.
+    accuracy: Callable[[Any, Tensor], tuple[Tensor, Tensor | float]] | None = None
+    #: Whether the loss is, for certain, convex in the outputs.
     convex: bool = False
-    #: Whether a row's loss is independent of the other rows in its batch.
+    #: Whether a row's loss is, for certain, independent of the other rows in its batch.
     separable: bool = True
+    #: targets → how much each row counts, under class weights or ignored labels. By default 1.
+    mass: Callable[[Tensor], Tensor] | None = None
+    #: The module behind these functions, if any. Its tensors must follow the model's device.
+    module: nn.Module | None = None
 
 
 def row_means(values: Tensor) -> Tensor:
@@ -26,11 +30,11 @@ def row_means(values: Tensor) -> Tensor:
 
 
 def _cross_entropy(outputs: Tensor, targets: Tensor) -> Tensor:
-    return row_means(functional.cross_entropy(outputs, targets, reduction="none"))
+    return functional.cross_entropy(outputs, targets, reduction="none")
 
 
-def _top_class_is_right(outputs: Tensor, targets: Tensor) -> Tensor:
-    return row_means((outputs.argmax(1) == targets).float())
+def _top_class_is_right(outputs: Tensor, targets: Tensor) -> tuple[Tensor, float]:
+    return outputs.argmax(1) == targets, 1.0
 
 
 def _squared_error(outputs: Tensor, targets: Tensor) -> Tensor:

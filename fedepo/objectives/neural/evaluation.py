@@ -11,29 +11,31 @@ from fedepo.objectives.neural.rows import Rows, offsets_of
 _FIXED = Draw(seed=0, round=0, batch_size=None)
 
 
-def client_means(values: Floats, counts: Indices) -> Floats:
-    """The mean of each client's run of values; NaN for a client that has none."""
-    if counts.all():
-        return np.add.reduceat(values, offsets_of(counts)[:-1]) / counts
-    means = np.full(len(counts), np.nan)
-    if counts.any():
-        means[counts > 0] = client_means(values, counts[counts > 0])
-    return means
+def client_sums(values: Floats, counts: Indices) -> Floats:
+    """The sum of each client's run of values; 0 for a client that has none."""
+    sums = np.zeros(len(counts))
+    sums[counts > 0] = np.add.reduceat(values, offsets_of(counts)[:-1][counts > 0])
+    return sums
 
 
 @torch.no_grad()
 def evaluate(
     passes: Passes, data: Rows, members: Indices, accuracy: bool = True
 ) -> tuple[Floats, Floats]:
-    """Each member's mean loss and accuracy, with the network as it stands."""
+    """Each member's mean loss and accuracy, with the network as it stands. NaN if it has none."""
     chunks, counts = passes.cut(data, members, [None] * len(members))
-    losses, hits = np.full((2, counts.sum()), np.nan)
+    losses, mass, hits, judged = columns = np.zeros((4, counts.sum()))
     for chunk in chunks:
-        per_row, outputs, targets = passes.forward(data, chunk, _FIXED)
-        losses[chunk.span] = per_row.cpu().numpy()
+        done = passes.forward(data, chunk, _FIXED)
+        losses[chunk.span] = done.losses.cpu().numpy()
+        mass[chunk.span] = 1.0 if done.mass is None else done.mass.cpu().numpy()
         if accuracy and passes.criterion.accuracy is not None:
-            hits[chunk.span] = passes.criterion.accuracy(outputs, targets).cpu().numpy()
-    return client_means(losses, counts), client_means(hits, counts)
+            right, counted = passes.criterion.accuracy(done.outputs, done.targets)
+            hits[chunk.span] = right.cpu().numpy()
+            judged[chunk.span] = torch.as_tensor(counted).cpu().numpy()
+    losses, mass, hits, judged = (client_sums(column, counts) for column in columns)
+    with np.errstate(invalid="ignore"):
+        return losses / mass, hits / judged
 
 
 @torch.no_grad()
@@ -53,10 +55,11 @@ def buffer_sums(passes: Passes, data: Rows, members: Indices) -> dict[str, tuple
     for chunk in passes.cut(data, members, [None] * len(members))[0]:
         passes.forward(data, chunk, _FIXED)
         rows = chunk.span.stop - chunk.span.start
-        for name in network.initial_buffers:
-            owner = network.module.get_submodule(name.rpartition(".")[0])
-            if owner.training:  # a BatchNorm layer that saw a single value has no statistics
-                value = network.module.get_buffer(name).cpu().double().numpy()
+        for name in passes.traits.stateful:
+            path, _, leaf = name.rpartition(".")
+            layer = network.layers[path]
+            if layer.training:  # a BatchNorm layer that saw a single value has no statistics
+                value = getattr(layer, leaf).cpu().double().numpy()
                 total, weight = sums.get(name, (0.0, 0.0))
                 sums[name] = (total + rows * value, weight + rows)
     for norm, momentum in zip(network.norms, momenta, strict=True):

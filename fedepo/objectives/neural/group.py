@@ -9,9 +9,8 @@ from torch import Tensor
 from fedepo.arrays import Array, Floats, Indices
 from fedepo.local_work import LocalResult, LocalWork
 from fedepo.objectives.base import Buffers, Draw, Group
-from fedepo.objectives.local_sgd import gather
-from fedepo.objectives.neural.descent import descend
-from fedepo.objectives.neural.evaluation import buffer_sums, client_means, evaluate
+from fedepo.objectives.neural.descent import Descent, Task
+from fedepo.objectives.neural.evaluation import buffer_sums, client_sums, evaluate
 from fedepo.objectives.neural.network import Mode
 from fedepo.objectives.neural.passes import Chunk, Passes
 from fedepo.objectives.neural.rows import Rows
@@ -26,6 +25,8 @@ class _Forward(NamedTuple):
     members: Indices
     draw: Draw
     counts: Indices
+    #: What each member's sum of losses is divided by.
+    divisors: Floats
     chunks: list[Chunk]
     graphs: list[Tensor | None]
 
@@ -39,6 +40,7 @@ class TorchGroup(Group):
         self._sizes = train.sizes
         everyone = np.arange(len(self._sizes))
         self._whole = passes.cut(train, everyone, [None] * len(everyone))
+        self._descent = Descent(passes, train, l2)
         self._last: _Forward | None = None
 
     def losses(self, w: Floats, members: Indices, draw: Draw) -> Floats:
@@ -50,31 +52,38 @@ class TorchGroup(Group):
         traits = self._passes.traits
         room = _GRAPH_BYTES
         graphs: list[Tensor | None] = []
-        losses = np.empty(counts.sum())
+        losses, mass = np.ones((2, counts.sum()))
         for chunk in chunks:
-            copied = self._train.lazy or traits.overwrites or not isinstance(chunk.rows, slice)
-            row_bytes = traits.graph_bytes + copied * traits.input_bytes
+            as_is = self._train.in_place and isinstance(chunk.rows, slice) and not traits.overwrites
+            row_bytes = traits.graph_bytes + (0 if as_is else traits.input_bytes)
             room -= row_bytes * (chunk.span.stop - chunk.span.start)
             with torch.set_grad_enabled(room > 0):
-                per_row = self._forward(chunk, draw)
-            graphs.append(per_row if room > 0 else None)
-            losses[chunk.span] = per_row.detach().cpu().numpy()
-        self._last = _Forward(members, draw, counts, chunks, graphs)
-        return client_means(losses, counts) + self._penalty()
+                done = self._passes.forward(self._train, chunk, draw)
+            graphs.append(done.losses if room > 0 else None)
+            losses[chunk.span] = done.losses.detach().cpu().numpy()
+            if done.mass is not None:
+                mass[chunk.span] = done.mass.cpu().numpy()
+        divisors = client_sums(mass, counts)
+        divisors[divisors == 0] = 1  # a batch whose labels are all ignored has no loss
+        self._last = _Forward(members, draw, counts, divisors, chunks, graphs)
+        return client_sums(losses, counts) / divisors + self._penalty()
 
     def weighted_gradient(self, weights: Floats) -> Floats:
         assert self._last is not None
-        _, draw, counts, chunks, graphs = self._last
-        return self._gradient(weights, draw, counts, chunks, graphs)
+        return self._gradient(weights, self._last)
 
     def gradients(self) -> Floats:
         assert self._last is not None
-        members, draw, _, _, _ = self._last
-        rows = []
-        for member, batch in zip(members, self._batches(members, draw), strict=True):
-            chunks, counts = self._passes.cut(self._train, np.array([member]), [batch])
-            rows.append(self._gradient(np.ones(1), draw, counts, chunks, [None] * len(chunks)))
-        return np.stack(rows)
+        members, draw, _, divisors, _, _ = self._last
+        rows = np.empty((len(members), len(self._network.flat)), self._network.dtype)
+        for position, batch in enumerate(self._batches(members, draw)):
+            one = slice(position, position + 1)
+            chunks, counts = self._passes.cut(self._train, members[one], [batch])
+            alone = _Forward(
+                members[one], draw, counts, divisors[one], chunks, [None] * len(chunks)
+            )
+            rows[position] = self._gradient(np.ones(1), alone)
+        return rows
 
     def train(
         self,
@@ -86,11 +95,10 @@ class TorchGroup(Group):
         weights: Floats | None,
     ) -> LocalResult:
         self._begin(w, "train")
-        outcomes = descend(self._passes, self._train, self._l2, members, draw, work, preference)
-        return gather(outcomes, len(members), len(w), weights)
+        return self._descent.run(Task(members, draw, work, preference, weights))
 
     def measure(self, w: Floats, members: Indices) -> Floats:
-        self._begin(w, "measure")
+        self._begin(w, "measure" if self._passes.traits.random else "train")
         return evaluate(self._passes, self._train, members, accuracy=False)[0] + self._penalty()
 
     def statistics(self, w: Floats, members: Indices) -> dict[str, tuple[Array, float]]:
@@ -113,25 +121,19 @@ class TorchGroup(Group):
         ids, sizes = self._passes.ids[members].tolist(), self._sizes[members].tolist()
         return [next(draw.batches(id, size)) for id, size in zip(ids, sizes, strict=True)]
 
-    def _forward(self, chunk: Chunk, draw: Draw) -> Tensor:
-        return self._passes.forward(self._train, chunk, draw)[0]
-
-    def _gradient(
-        self,
-        weights: Floats,
-        draw: Draw,
-        counts: Indices,
-        chunks: list[Chunk],
-        graphs: list[Tensor | None],
-    ) -> Floats:
-        flat = self._network.flat
-        row_weights = np.repeat(weights / counts, counts)
+    def _gradient(self, weights: Floats, forward: _Forward) -> Floats:
+        passes, flat = self._passes, self._network.flat
+        row_weights = np.repeat(weights / forward.divisors, forward.counts)
         as_tensor = torch.from_numpy(row_weights).to(flat)
         total = flat * (self._l2 * float(weights.sum()))
-        for chunk, graph in zip(chunks, graphs, strict=True):
+        for chunk, graph in zip(forward.chunks, forward.graphs, strict=True):
             if row_weights[chunk.span].any():  # clients with no weight need no backward pass
-                per_row = self._forward(chunk, draw) if graph is None else graph
-                self._network.gradient(per_row, as_tensor[chunk.span], total)
+                if graph is None:
+                    graph = passes.forward(self._train, chunk, forward.draw).losses
+                try:
+                    self._network.gradient(graph, as_tensor[chunk.span], total)
+                except Exception as error:
+                    raise passes.blame(self._train, chunk, error) from None
         return total.cpu().numpy()
 
     def _penalty(self) -> float:

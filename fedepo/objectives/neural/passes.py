@@ -1,15 +1,16 @@
 """Cuts clients' rows into chunks, and runs the forward pass on one chunk."""
 
-import random
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from fedepo.arrays import Indices
+from fedepo.errors import ClientError
 from fedepo.objectives.base import Draw, client_error
+from fedepo.objectives.neural import generators
 from fedepo.objectives.neural.criteria import Criterion
 from fedepo.objectives.neural.network import Network
 from fedepo.objectives.neural.rows import Rows, offsets_of
@@ -18,7 +19,8 @@ from fedepo.randomness import Purpose, stream
 
 _FUSED_BYTES = 16 * 2**20  # a chunk that stays near the processor's cache
 _MIXED_BYTES = 256 * 2**20  # where chunks change the statistics, cut as late as memory allows
-_FEWEST_ROWS = 16
+_FEWEST_ROWS = 4
+_PIECES_PER_STEP = 2**16
 
 
 class Chunk(NamedTuple):
@@ -31,6 +33,16 @@ class Chunk(NamedTuple):
     member: int
     #: Tells apart the passes of one client in one round, for their random numbers.
     serial: int
+
+
+class Pass(NamedTuple):
+    """The outcome of one forward pass."""
+
+    losses: Tensor
+    #: See `Criterion.mass`.
+    mass: Tensor | None
+    outputs: Any
+    targets: Tensor
 
 
 class Passes:
@@ -48,10 +60,11 @@ class Passes:
         self.names, self.ids = names, ids
         self.fusable = not (traits.mixes or traits.random or traits.stateful)
         budget = _MIXED_BYTES if traits.mixes else _FUSED_BYTES
-        self.most_rows = max(_FEWEST_ROWS, budget // (traits.graph_bytes + traits.input_bytes))
+        self.row_bytes = max(traits.graph_bytes, traits.passing_bytes) + traits.input_bytes
+        self.most_rows = max(_FEWEST_ROWS, budget // self.row_bytes)
 
     def cut(
-        self, data: Rows, members: Indices, batches: Sequence[Indices | None], serial: int = 0
+        self, data: Rows, members: Indices, batches: Sequence[Indices | None], step: int = 0
     ) -> tuple[list[Chunk], Indices]:
         """Chunks that cover each member's batch, and the batches' sizes."""
         starts, ends = data.offsets[members].tolist(), data.offsets[members + 1].tolist()
@@ -78,52 +91,59 @@ class Passes:
                         slice(part.start, part.stop) if isinstance(part, range) else part,
                         slice(bounds[first] + low, bounds[first] + high),
                         int(members[first]),
-                        serial * pieces + piece,
+                        step * _PIECES_PER_STEP + piece,
                     )
                 )
             first = last
         return chunks, counts
 
-    def forward(self, data: Rows, chunk: Chunk, draw: Draw) -> tuple[Tensor, Tensor, Tensor]:
-        """The loss of each row of a chunk, with the outputs and the targets."""
+    def cut_one(self, data: Rows, member: int, batch: Indices | None, step: int) -> list[Chunk]:
+        """The chunks of `cut` for one member, found at a fraction of its cost."""
+        start, end = data.offsets[member : member + 2].tolist()
+        count = end - start if batch is None else len(batch)
+        if count > self.most_rows:
+            return self.cut(data, np.array([member]), [batch], step)[0]
+        rows = slice(start, end) if batch is None else start + batch
+        return [Chunk(rows, slice(0, count), member, step * _PIECES_PER_STEP)]
+
+    def forward(self, data: Rows, chunk: Chunk, draw: Draw) -> Pass:
+        """One forward pass. It gives the same values however often it is repeated."""
         if self.traits.random or data.lazy:
-            self._seed(chunk, draw, data.lazy)
+            rng = stream(draw.seed, Purpose.FORWARD, draw.round, int(self.ids[chunk.member]))
+            seed = int(rng.integers(2**32)) + chunk.serial
+            generators.seed_all(seed, on_cpu=self.network.device.type == "cpu")
         if self.traits.stateful:
             self.network.reset_buffers()
         try:
             return self._run(data, chunk.rows)
         except Exception as error:
-            raise client_error(self.names[self._culprit(data, chunk)], error) from None
+            raise self.blame(data, chunk, error) from None
 
-    def _run(self, data: Rows, rows: slice | Indices) -> tuple[Tensor, Tensor, Tensor]:
-        x, y = data.take(rows)
-        if self.traits.overwrites or self.network.device.type != "cpu":
-            x, y = x.to(self.network.device, copy=True), y.to(self.network.device, copy=True)
-        outputs = self.network.module(x)
-        return self.criterion.per_row(outputs, y), outputs, y
-
-    def _seed(self, chunk: Chunk, draw: Draw, lazy: bool) -> None:
-        rng = stream(draw.seed, Purpose.FORWARD, draw.round, int(self.ids[chunk.member]))
-        seed = (int(rng.integers(2**32)) + chunk.serial) % 2**32
-        if self.network.device.type == "cpu":
-            torch.default_generator.manual_seed(seed)
-        else:
-            torch.manual_seed(seed)
-        if lazy:  # a Dataset's augmentation may draw from these as well
-            random.seed(seed)
-            np.random.seed(seed)
-
-    def _culprit(self, data: Rows, chunk: Chunk) -> int:
-        """The member whose rows make a failed pass fail."""
+    def blame(self, data: Rows, chunk: Chunk, error: Exception) -> ClientError:
+        """The error of a failed pass, in the name of the member whose rows make it fail."""
+        if isinstance(error, ClientError):
+            return error
         rows: Indices = np.r_[chunk.rows]
-        owners = np.digitize(rows, data.offsets) - 1
+        owners = data.owners(rows)
         if owners[0] != owners[-1]:
             for owner in np.unique(owners):
                 try:
-                    self._run(data, rows[owners == owner])
-                except Exception:
-                    return int(owner)
-        return chunk.member
+                    losses = self._run(data, rows[owners == owner]).losses
+                    if losses.requires_grad:
+                        torch.autograd.grad(
+                            losses.sum(), self.network.parameters, allow_unused=True
+                        )
+                except Exception as own:
+                    return client_error(self.names[owner], own)
+        return client_error(self.names[chunk.member], error)
+
+    def _run(self, data: Rows, rows: slice | Indices) -> Pass:
+        x, y = data.take(rows)
+        if self.traits.overwrites or self.network.device.type != "cpu":
+            x, y = x.to(self.network.device, copy=True), y.to(self.network.device, copy=True)
+        outputs, criterion = self.network.module(x), self.criterion
+        mass = None if criterion.mass is None else criterion.mass(y)
+        return Pass(criterion.per_row(outputs, y), mass, outputs, y)
 
 
 def _joined(picks: Sequence[range | Indices]) -> range | Indices:

@@ -17,10 +17,22 @@ class Rows(ABC):
     offsets: Indices
     #: Whether `take` runs the user's code, which may fail or draw random numbers.
     lazy: bool = False
+    #: Whether `take` is known to give other values each time, as under augmentation.
+    random: bool = False
+    #: Whether `take` gives a slice without copying it.
+    in_place: bool = False
 
     @property
     def sizes(self) -> Indices:
         return np.diff(self.offsets)
+
+    def owners(self, rows: Indices) -> Indices:
+        """The client that owns each of some rows."""
+        return np.searchsorted(self.offsets, rows, side="right") - 1
+
+    def targets(self) -> Array | None:
+        """Every row's target, if that takes no call to the user's code."""
+        return None
 
     @abstractmethod
     def take(self, rows: slice | Indices) -> tuple[torch.Tensor, torch.Tensor]:
@@ -38,6 +50,11 @@ class ArrayRows(Rows):
     x: Array
     y: Array
     offsets: Indices
+
+    in_place = True
+
+    def targets(self) -> Array:
+        return self.y
 
     def take(self, rows: slice | Indices) -> tuple[torch.Tensor, torch.Tensor]:
         return _tensor(self.x[rows]), _tensor(self.y[rows])

@@ -1,0 +1,58 @@
+"""Makes clients of a user's own module, loss and data. The originals are only read."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
+
+from fedepo.errors import InputError
+from fedepo.objectives.neural import generators
+from fedepo.objectives.neural.clients import TorchClients, precision
+from fedepo.objectives.neural.datasets import rows_from
+from fedepo.objectives.neural.losses import Loss, criterion_for
+from fedepo.objectives.neural.traits import check_independent, trial
+from fedepo.randomness import Purpose, stream
+
+
+def adopt(
+    model: nn.Module,
+    train: Mapping[str, Any],
+    test: Mapping[str, Any],
+    loss: Loss,
+    l2: float,
+    seed: int,
+) -> TorchClients:
+    """The clients named in `train`, with a private copy of the model."""
+    module, names = _private_copy(model), list(train)
+    rows, test_rows = rows_from(train, test, precision(module))
+
+    @torch.no_grad()
+    def fill_lazy_layers(x: Tensor, y: Tensor) -> None:
+        generators.seed_all(int(stream(seed, Purpose.MODEL).integers(2**32)))
+        modes = {layer: layer.training for layer in module.modules()}
+        module.eval()(x)
+        for layer, training in modes.items():
+            layer.training = training
+
+    if any(map(is_lazy, module.parameters())):
+        trial(fill_lazy_layers, rows, names)
+    criterion = criterion_for(loss, module, names, rows, test_rows)
+    trial(lambda x, y: check_independent(module, model, criterion, x, y), rows, names)
+    return TorchClients.of(module, criterion, l2, names, rows, test_rows)
+
+
+def _private_copy(model: nn.Module) -> nn.Module:
+    if not isinstance(model, nn.Module):
+        found = f"the class {model.__name__}" if isinstance(model, type) else type(model).__name__
+        raise InputError(f"model should be an instance of torch.nn.Module, not {found}.")
+    try:
+        module = copy.deepcopy(model).cpu()
+    except Exception as error:
+        raise InputError(
+            f"the model is trained as a copy, but copy.deepcopy fails on it: {error}"
+        ) from error
+    module.zero_grad()
+    return module

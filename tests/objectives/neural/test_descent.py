@@ -1,0 +1,135 @@
+import copy
+from itertools import islice
+
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_allclose
+from torch import nn
+
+from fedepo import LocalWork
+from fedepo.objectives.base import Draw
+from fedepo.objectives.neural import cohorts, descent, passes
+from fedepo.objectives.neural.network import vector_of
+from tests.objectives.neural.oracle import (
+    Apply,
+    clients_of,
+    loss_and_gradient,
+    mlp,
+    pairs,
+    seeded,
+    trained,
+)
+
+SIZES = (1, 3, 4, 5, 5, 6, 7, 7, 8, 30)
+LOSS = nn.CrossEntropyLoss(torch.tensor([1.0, 2.0, 0.5], dtype=torch.float64))
+
+
+def wide(*first, **options):
+    return seeded(
+        *first, nn.Linear(5, 60, **options), nn.ReLU(inplace=True),
+        nn.Sequential(nn.Linear(60, 60), nn.Tanh()), nn.Linear(60, 3),
+    )  # fmt: skip
+
+
+def tied():
+    model = wide(nn.Linear(5, 5), nn.Linear(5, 5))
+    model[1].weight = model[0].weight
+    return model
+
+
+def convolution():
+    return seeded(nn.Unflatten(1, (1, 5)), nn.Conv1d(1, 2, 3), nn.Flatten(), nn.Linear(6, 3))
+
+
+def embedding():
+    table = nn.Embedding(4, 2, padding_idx=0, sparse=True)
+    return seeded(Apply(lambda x: x.long() % 4), table, nn.Flatten(), nn.Linear(10, 3))
+
+
+MODELS = {
+    "wide": (wide, cohorts.Factored),
+    "no bias": (lambda: wide(bias=False), cohorts.Factored),
+    "frozen layer": (lambda: wide(nn.Linear(5, 5).requires_grad_(False)), cohorts.Factored),
+    "narrow": (mlp, cohorts.Stacked),
+    "tied": (tied, cohorts.Stacked),
+    "convolution": (convolution, cohorts.Stacked),
+    "embedding": (embedding, None),
+    "branching": (lambda: mlp(Apply(lambda x: x if x.isfinite().all() else -x)), None),
+}
+WORKS = {
+    "steps": (LocalWork(0.05, steps=3), 4, 0.0),
+    "all options": (LocalWork(0.05, steps=3, slope=lambda v: 1 / (1 + v), peek=2), 4, 0.3),
+    "epochs": (LocalWork(0.05, epochs=2), 4, 0.3),
+    "full batch": (LocalWork(0.05, steps=2), None, 0.0),
+}
+
+
+def plain_sgd(model, x, y, batches, work, steps, preference, l2):
+    local, updates, losses = copy.deepcopy(model), [], []
+    for batch in islice(batches, steps):
+        rows = slice(None) if batch is None else batch
+        loss, gradient = loss_and_gradient(local, x[rows], y[rows], LOSS, l2)
+        rate = work.step_size * preference * (work.slope(preference * loss) if work.slope else 1)
+        w = torch.tensor(vector_of(local) - rate * gradient)
+        nn.utils.vector_to_parameters(w, trained(local))
+        updates.append(vector_of(model) - w.numpy())
+        losses.append(loss)
+    return np.concatenate([updates[-1], updates[work.peek - 1] if work.peek else []]), losses[0]
+
+
+def assert_matches_plain_sgd(model, sizes, work, batch_size, l2):
+    data, draw = pairs(sizes), Draw(1, 2, batch_size)
+    members = np.delete(np.arange(len(data)), 1)
+    preference, weights = np.linspace(0.5, 1, len(members)), np.linspace(-1, 2, len(members))
+    expected = [
+        plain_sgd(model, *data[k], draw.batches(k, sizes[k]), work,
+                  work.step_count(sizes[k], batch_size), r, l2)
+        for k, r in zip(members, preference, strict=True)
+    ]  # fmt: skip
+    updates, losses = map(np.array, zip(*expected, strict=True))
+    w = vector_of(model)
+    with clients_of(model, data, LOSS, l2).open(1, "cpu") as group:
+        for given, wanted in ((None, updates), (weights, weights @ updates)):
+            result = group.train(w, members, draw, work, preference, given)
+            assert_allclose(result.updates, wanted, atol=1e-10)
+            assert_allclose(result.squared_norms, (updates[:, : len(w)] ** 2).sum(1), rtol=1e-9)
+            assert_allclose(result.losses, losses, rtol=1e-10)
+
+
+@pytest.fixture
+def finished_cohorts(monkeypatch):
+    """The kind and size of each cohort that ran to its end, and so did not fall back."""
+    finished, together = [], descent.Descent._together
+
+    def spy(self, kind, task, *rest):
+        result = together(self, kind, task, *rest)
+        finished.append((kind, len(task.members)))
+        return result
+
+    monkeypatch.setattr(descent.Descent, "_together", spy)
+    return finished
+
+
+@pytest.mark.parametrize("work", WORKS.values(), ids=WORKS)
+@pytest.mark.parametrize(("make", "kind"), MODELS.values(), ids=MODELS)
+def test_local_steps_match_plain_sgd(make, kind, work, finished_cohorts):
+    assert_matches_plain_sgd(make(), SIZES, *work)
+    assert {used for used, _ in finished_cohorts} == {kind} - {None}
+
+
+def test_batch_norm_steps_client_by_client():
+    assert_matches_plain_sgd(mlp(nn.BatchNorm1d(4)), (4, 8, 8, 12, 12), *WORKS["all options"])
+
+
+def test_a_batch_larger_than_a_chunk(monkeypatch):
+    monkeypatch.setattr(passes, "_FUSED_BYTES", 1)
+    assert_matches_plain_sgd(mlp(), (30, 2, 21), *WORKS["full batch"])
+
+
+def test_cohorts_are_bounded_by_memory(monkeypatch, finished_cohorts):
+    monkeypatch.setattr(descent, "_COHORT_BYTES", 10_000)
+    assert_matches_plain_sgd(mlp(), (4,) * 31, *WORKS["steps"])
+    sizes = [size for _, size in finished_cohorts]
+    assert sum(sizes) == 2 * 30
+    assert max(sizes) * 3 * vector_of(mlp()).nbytes <= 10_000
