@@ -38,7 +38,7 @@ class EPOSearch(Algorithm):
     """
 
     name = "epo-search"
-    search_space = {"step_size": (0.001, 1.0)}
+    search_space = {"step_size": (0.001, 3.0)}
 
     step_size: Positive = 0.1
 

@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 
 from fedepo.studies.paper.optimum import ACCURACY
 from fedepo.studies.paper.protocol import Protocol
-from fedepo.studies.paper.trajectories import Trajectories
+from fedepo.studies.paper.trajectories import ALGORITHMS, Trajectories
 
 #: Okabe and Ito's colours, which stay apart for colour-blind readers, and a marker for print.
 _LOOKS = {
@@ -20,15 +20,18 @@ _LOOKS = {
     "epo-al": ("#0072B2", "o"),
     "epo-al-plus": ("#000000", "*"),
 }
+_SYMBOLS = {"step_size": "μ", "penalty": "η", "temperature": "τ"}
 
 
 def trajectories(traced: Trajectories) -> Figure:
     """Figure 1, with one panel per algorithm and one for the gaps."""
     figure = Figure(figsize=(11, 7.6), layout="constrained")
     *panels, gaps = figure.subplots(2, 3).flat
-    paths = traced.paths.groupby("algorithm", sort=False)
-    for axes, (name, path) in zip(panels, paths, strict=True):
-        colour = _LOOKS[name][0]
+    for axes, algorithm in zip(panels, ALGORITHMS, strict=True):
+        name, colour = algorithm.name, _LOOKS[algorithm.name][0]
+        path = traced.paths[traced.paths.algorithm == name]
+        given = algorithm.to_table()
+        tuned = [f"{symbol} = {given[key]:g}" for key, symbol in _SYMBOLS.items() if key in given]
         fair = traced.preference[0] / traced.preference[1]
         axes.plot(*traced.front, color="#D55E00", lw=3, alpha=0.45, label="Pareto front")
         axes.axline((0, 0), slope=fair, color="#56B4E9", ls="--", label="fair: r₁J₁ = r₂J₂")
@@ -36,9 +39,15 @@ def trajectories(traced: Trajectories) -> Figure:
         axes.plot(path.loss_1.iloc[0], path.loss_2.iloc[0], "o", color="grey", label="start")
         cross = {"mfc": "white", "mec": "black", "ms": 9, "label": "exact Pareto point"}
         axes.plot(*traced.optimum.losses, "X", **cross)
-        axes.set(title=name, xlabel="J₁", ylabel="J₂", xlim=(0, 1.02), ylim=(0, 1.02))
+        axes.set(
+            title=", ".join([name, *tuned]),
+            xlabel="J₁",
+            ylabel="J₂",
+            xlim=(0, 1.02),
+            ylim=(0, 1.02),
+        )
         gaps.loglog(path.step[1:], path.gap[1:].clip(ACCURACY), color=colour, lw=1, label=name)
-    gaps.set(title="Relative gap to the optimum", xlabel="step")
+    gaps.set(title=f"relative gap (floor {ACCURACY:.0e})", xlabel="step")
     gaps.legend(frameon=False, fontsize="small", loc="lower left")
     _legend(figure, panels[0].get_legend_handles_labels()[0])
     return figure

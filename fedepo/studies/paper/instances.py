@@ -79,5 +79,5 @@ def figure_one() -> Instance:
         FAMILIES["non-convex"],
         anchors=np.array([anchor, -anchor]),
         preference=np.array([0.2, 0.8]),
-        w0=np.array([0.8, -0.6, 0.0]),
+        w0=np.array([2, 2, -1]) / 3,
     )

@@ -17,6 +17,8 @@ from fedepo.algorithms.subgradient import Subgradient
 from fedepo.errors import InputError
 from fedepo.settings import Count, Natural, Positive, Settings
 
+STEP_SIZES = np.logspace(-3, -1, 10)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Protocol(Settings):
@@ -42,18 +44,17 @@ class Protocol(Settings):
         object.__setattr__(self, "gap_trials", min(self.gap_trials, self.trials))
 
 
-QUICK = Protocol(clients=(2, 10, 50), trials=6, gap_trials=2, steps=300)
+QUICK = Protocol(clients=(2, 10, 50), trials=10, gap_trials=2, steps=300)
 
 
 @cache
 def grids() -> dict[str, list[Algorithm]]:
     """Every setting of every algorithm. The subgradient method is first, as it defines J*."""
-    step_sizes = np.logspace(-3, -1, 10)
     every: list[list[Algorithm]] = [
-        [Subgradient(step_size) for step_size in step_sizes],
-        [SmoothMax(*pair) for pair in product(step_sizes, np.logspace(-2, 1, 10))],
-        [EPOSearch(step_size) for step_size in step_sizes],
-        [EPOAL(*pair) for pair in product(step_sizes, np.logspace(-1, 2, 10))],
+        [Subgradient(step_size) for step_size in STEP_SIZES],
+        [SmoothMax(*pair) for pair in product(STEP_SIZES, np.logspace(-2, 1, 10))],
+        [EPOSearch(step_size) for step_size in STEP_SIZES],
+        [EPOAL(*pair) for pair in product(STEP_SIZES, np.logspace(-1, 2, 10))],
         [EPOALPlus()],
     ]
     return {grid[0].name: grid for grid in every}

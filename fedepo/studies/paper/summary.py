@@ -9,7 +9,7 @@ from scipy import stats
 
 from fedepo.arrays import Floats
 from fedepo.studies.paper.markdown import gap_text, table
-from fedepo.studies.paper.protocol import Protocol
+from fedepo.studies.paper.protocol import STEP_SIZES, Protocol
 
 _CONFIDENCE = 0.99
 
@@ -50,6 +50,9 @@ def summarise(trials: pd.DataFrame) -> pd.DataFrame:
 def markdown(trials: pd.DataFrame, summary: pd.DataFrame, protocol: Protocol) -> str:
     """The tables that the command prints."""
     instances = summary.drop_duplicates(["family", "clients"]).itertuples()
+    tuned = trials.dropna(subset="step_size")
+    at_edge = (tuned.step_size == STEP_SIZES[-1]).groupby(tuned.algorithm, sort=False).mean()
+    edges = ", ".join(f"{name} {100 * share:.0f} %" for name, share in at_edge.items())
     sections = [
         f"{protocol.trials} trials for each family and K; d = {protocol.dimension}; at most "
         f"{protocol.steps:,} steps; ε = {protocol.tolerance:g}; seed {protocol.seed}.",
@@ -85,6 +88,7 @@ def markdown(trials: pd.DataFrame, summary: pd.DataFrame, protocol: Protocol) ->
                 for row in instances
             ],
         ),
+        f"Winners with the largest step size of the grid: {edges}.",
         f"EPO Search fell back in {trials.fallbacks.sum():,} of {trials.programs.sum():,} steps.",
     ]
     return "\n\n".join(sections) + "\n"

@@ -25,9 +25,12 @@ _COLUMNWISE = (EPOAL, SmoothMax, Subgradient)
 class AnchorClients:
     """The part of `Federation` that the paper's rules use, without the engine's bookkeeping."""
 
-    def __init__(self, instance: Instance, setting: Setting) -> None:
-        self.setting, self.preference, self.sizes = setting, setting.preference, setting.sizes
-        self.present = np.arange(len(setting.names))
+    def __init__(self, instance: Instance, rounds: int) -> None:
+        self.present = np.arange(len(instance.anchors))
+        functions = FunctionClients(instance.objectives, [str(k) for k in self.present.tolist()])
+        job = make_job(functions, instance.w0, EPOAL(), instance.preference, Plan(rounds=rounds))
+        self.setting: Setting = job.setting  # the same whatever the algorithm
+        self.preference, self.sizes = self.setting.preference, self.setting.sizes
         self.round = 0
         self._instance = instance
         self._w = self._losses = self._slopes = cast(Floats, np.empty(0))
@@ -53,11 +56,7 @@ class Run:
 
     def __init__(self, settings: Sequence[Algorithm], instance: Instance, steps: int) -> None:
         self._algorithm = settings[0]
-        names = [str(client) for client in range(len(instance.anchors))]
-        functions = FunctionClients(instance.objectives, names)
-        plan = Plan(rounds=steps)
-        job = make_job(functions, instance.w0, self._algorithm, instance.preference, plan)
-        self._clients = cast(Federation, AnchorClients(instance, job.setting))
+        self._clients = cast(Federation, AnchorClients(instance, steps))
         self.state = self._algorithm.init(instance.w0, self._clients)
         self.converged = False
         if len(settings) > 1:
