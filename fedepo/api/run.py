@@ -53,4 +53,9 @@ def run_problem(
     problem: Problem, folder: Path | None, resume: bool, watch: Watcher | None = None
 ) -> Result:
     """Run, and leave a complete folder."""
-    return execute(problem, folder, resume, watch)
+    result = execute(problem, folder, resume, watch)
+    if folder is not None:
+        from fedepo.report.run_report import write_run_report
+
+        write_run_report(folder, figures=result.status != "interrupted")
+    return result

@@ -1,8 +1,10 @@
-"""Writes the files of a run that has ended."""
+"""Writes the files of a run that has ended, and reads them back."""
 
 import dataclasses
+import json
 import math
 import platform
+from collections.abc import Mapping
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -11,8 +13,10 @@ from typing import Any
 import numpy as np
 import safetensors.numpy
 
-from fedepo.engine.history import History
+from fedepo.arrays import Array, Floats
+from fedepo.engine.history import COLUMNS, History
 from fedepo.engine.result import Result
+from fedepo.errors import InputError
 from fedepo.runs.checkpoint import FORMAT
 from fedepo.runs.fairness import fairness
 from fedepo.runs.files import write_atomically, write_json
@@ -29,11 +33,7 @@ def write_outputs(folder: Path, problem: Problem, result: Result) -> None:
     """The summary goes last, so a folder that has one has the rest."""
     write_atomically(folder / MODEL, _model_file(result))
     write_atomically(folder / HISTORY, _history_file(result.history))
-    duals = result.history.duals
-    trace = {
-        "rounds": np.array(list(duals), dtype=np.int64),
-        "duals": np.array(list(duals.values())).reshape(len(duals), len(result.dual)),
-    }
+    trace = dual_trace(result.history, len(result.dual))
     write_atomically(folder / DUALS, safetensors.numpy.save(trace))
     if problem.data is not None and problem.data.preprocessing is not None:
         write_json(folder / PREPROCESSING, problem.data.preprocessing)
@@ -55,12 +55,63 @@ def summary(problem: Problem, result: Result) -> dict[str, Any]:
         "fairness": fairness(result.clients),
         "clients": [dataclasses.asdict(client) for client in result.clients],
         "data": problem.description(),
-        "versions": _versions(),
+        "versions": versions(),
     }
 
 
+def dual_trace(history: History, clients: int) -> dict[str, Array]:
+    """The recorded duals as arrays, for a safetensors file."""
+    duals = history.duals
+    return {
+        "rounds": np.array(list(duals), dtype=np.int64),
+        "duals": np.array(list(duals.values())).reshape(len(duals), clients),
+    }
+
+
+def duals_in(trace: Mapping[str, Array]) -> dict[int, Floats]:
+    """The inverse of `dual_trace`."""
+    return dict(zip(trace["rounds"].tolist(), trace["duals"], strict=True))
+
+
+def read_json(file: Path) -> Any:
+    try:
+        return json.loads(file.read_bytes())
+    except (OSError, ValueError) as error:
+        raise _unreadable(file, error) from None
+
+
+def read_versioned(file: Path) -> dict[str, Any]:
+    """A JSON file of ours that states its format."""
+    content = read_json(file)
+    if not isinstance(content, dict) or not isinstance(content.get("format"), int):
+        raise InputError(f"{file} was not written by fedepo. Choose another folder.")
+    if content["format"] > FORMAT:
+        raise InputError(f"{file} is from a newer fedepo. Upgrade to open it.")
+    return content
+
+
+def read_history(folder: Path) -> History:
+    """The history and the duals of a run's folder."""
+    file = folder / HISTORY
+    try:
+        header, *lines = (line.split(",") for line in file.read_text("utf-8").splitlines())
+        wanted = [header.index(column) for column in COLUMNS]
+        rows = [[float(line[index] or "nan") for index in wanted] for line in lines]
+        file = folder / DUALS
+        duals = duals_in(safetensors.numpy.load_file(file))
+    except (OSError, ValueError, LookupError, safetensors.SafetensorError) as error:
+        raise _unreadable(file, error) from None
+    return History(np.array(rows).reshape(-1, len(COLUMNS)), duals)
+
+
+def _unreadable(file: Path, error: Exception) -> InputError:
+    cause = getattr(error, "strerror", None) or error
+    return InputError(f"{file} cannot be read ({cause}). Restore it, or run again.")
+
+
 @cache
-def _versions() -> dict[str, str]:
+def versions() -> dict[str, str]:
+    """Of Python and the packages that decide a result."""
     packages = ("fedepo", "numpy", "torch", "ray")
     return {"python": platform.python_version()} | {name: version(name) for name in packages}
 

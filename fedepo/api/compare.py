@@ -1,0 +1,93 @@
+"""Compares algorithms on a scenario."""
+
+import os
+import tempfile
+from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from fedepo.errors import InputError
+from fedepo.report import sheets
+from fedepo.report.findings import findings
+from fedepo.studies.entrants import Choices
+from fedepo.studies.schedule import Watcher, conduct
+from fedepo.studies.standings import Standings, read_standings
+from fedepo.studies.study import Study, plan_study
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True)
+class ComparisonResult:
+    """What a comparison found. The tables have the columns of the CSV files of their names."""
+
+    #: The main result in a sentence, and a warning if the test data disagrees.
+    finding: str
+    #: One row per algorithm, best first, indexed by its label.
+    results: "pd.DataFrame" = field(repr=False)
+    #: One row per algorithm and seed.
+    runs: "pd.DataFrame" = field(repr=False)
+    #: One row per algorithm, seed and client.
+    clients: "pd.DataFrame" = field(repr=False)
+    #: One row per grid point tried.
+    tuning: "pd.DataFrame" = field(repr=False)
+    #: What the scenario sets that this comparison had no use for.
+    notes: tuple[str, ...] = ()
+    out: Path | None = None
+
+
+def compare(
+    scenario: str | os.PathLike[str],
+    out: str | os.PathLike[str] | None = None,
+    *,
+    algorithms: Choices | None = None,
+    seeds: int | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    resume: bool = False,
+) -> ComparisonResult:
+    """Tune and run several algorithms on the same problems, with the same round budget.
+
+    Args:
+        scenario: A file, or the name of a shipped scenario.
+        out: The folder for the report and the tables. Without one, nothing is kept.
+        algorithms: Names and `Algorithm` subclasses, which are tuned over their `search_space`,
+            and instances, which run as they are. A dict gives them labels. By default the
+            scenario's `compare.algorithms`, or else all.
+        seeds: The number of seeds, in place of `compare.seeds`.
+        overrides: Values by dotted key, such as `{"compare.grid_size": 4, "rounds": 50}`.
+        resume: Run only the trials that `out` lacks.
+    """
+    import pandas as pd
+
+    if out is None and resume:
+        raise InputError("resume needs out, the folder of the comparison to continue.")
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out)
+        study = plan_study(scenario, overrides or {}, algorithms, seeds, folder, resume)
+        standings = run_study(study, folder, resume, report=out is not None)
+    found = findings(standings)
+    return ComparisonResult(
+        finding=" ".join(filter(None, [found.headline, found.warning])),
+        results=pd.DataFrame(sheets.results(standings)).set_index("algorithm"),
+        runs=pd.DataFrame(sheets.runs(standings)),
+        clients=pd.DataFrame(sheets.clients(standings)),
+        tuning=pd.DataFrame(sheets.tuning(standings)),
+        notes=tuple(study.notes),
+        out=None if out is None else folder,
+    )
+
+
+def run_study(
+    study: Study, folder: Path, resume: bool, watch: Watcher | None = None, report: bool = True
+) -> Standings:
+    """Run what is left of a study, and leave a complete folder."""
+    conduct(study, folder, resume, watch)
+    standings = read_standings(folder)
+    if report:
+        from fedepo.report.study_report import write_study_report
+
+        write_study_report(folder, standings)
+    return standings

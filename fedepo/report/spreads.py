@@ -1,0 +1,118 @@
+"""Figures of how clients differ: in what a model does for them, and in their labels."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from fedepo.arrays import Floats
+from fedepo.engine.result import ClientResult
+from fedepo.report import canvas
+from fedepo.report.canvas import COLOURS, GREY
+
+#: Up to this many clients, each is drawn by itself.
+FEW = 25
+
+
+def scores(clients: Sequence[ClientResult], field: str) -> Floats:
+    """One of the clients' figures, accuracies in percent. NaN where a client has none."""
+    values = np.array([getattr(client, field) for client in clients], dtype=float)
+    return 100 * values if field.endswith("accuracy") else np.clip(values, -1e30, 1e30)
+
+
+def one_model(clients: Sequence[ClientResult]) -> Figure:
+    """The training and test figures of each client: by name, or else sorted."""
+    kinds = {"accuracy": "Accuracy, %", "loss": "Loss"}
+    if np.isnan(scores(clients, "train_accuracy")).all():
+        del kinds["accuracy"]
+    few = len(clients) <= FEW
+    figure, axes = canvas.panels(
+        len(kinds), canvas.height_for(len(clients)) if few else 3, sharey=few
+    )
+    handles = {}
+    for each, (kind, title) in zip(axes, kinds.items(), strict=True):
+        each.set_title(title)
+        train, test = (scores(clients, f"{split}_{kind}") for split in ("train", "test"))
+        if few:
+            each.hlines(range(len(clients)), train, np.where(np.isnan(test), train, test), GREY)
+            canvas.by_name(each, [client.name for client in clients])
+        else:
+            each.set_xlabel("Share of clients, worst first, %")
+        for name, values, colour in (("training", train, COLOURS[0]), ("test", test, COLOURS[1])):
+            known = np.sort(values[~np.isnan(values)])[:: 1 if kind == "accuracy" else -1]
+            if len(known) and few:
+                marker = "D" if name == "test" else "o"
+                (handles[name],) = each.plot(values, range(len(values)), marker, color=colour, ms=5)
+            elif len(known):
+                (handles[name],) = each.plot(np.linspace(0, 100, len(known)), known, color=colour)
+    canvas.legend(figure, list(handles.values()), list(handles))
+    return figure
+
+
+def many_models(
+    runs: Mapping[str, Sequence[Sequence[ClientResult]]], fields: Mapping[str, str]
+) -> Figure:
+    """A row per algorithm and a panel per field. Sorted figures are averaged over the seeds."""
+    figure, axes = canvas.panels(len(fields), canvas.height_for(len(runs)), sharey=True)
+    for each, (field, title) in zip(axes, fields.items(), strict=True):
+        worst = 0 if field.endswith("accuracy") else -1
+        for row, seeds in enumerate(runs.values()):
+            values = [scores(clients, field) for clients in seeds]
+            shares = np.linspace(0, 1, min(np.isfinite(seed).sum() for seed in values))
+            ordered = np.mean([np.nanquantile(seed, shares) for seed in values], axis=0)
+            each.plot(ordered[[0, -1]], [row, row], color=GREY, linewidth=1.2)
+            if len(ordered) <= FEW:
+                each.plot(ordered, [row] * len(ordered), "o", color=COLOURS[0], ms=4.5, alpha=0.7)
+            else:
+                low, median, high = np.quantile(ordered, [0.1, 0.5, 0.9])
+                each.barh(row, high - low, 0.4, low, color=COLOURS[0], zorder=3)
+                each.plot([median], [row], "|", color="white", ms=8, zorder=4)
+            each.plot([ordered[worst]], [row], "o", color=COLOURS[3], ms=5.5, zorder=5)
+        each.use_sticky_edges = False
+        each.set_title(title)
+        each.grid(False, axis="y")
+        canvas.by_name(each, list(runs))
+    return figure
+
+
+def label_mix(names: Sequence[str], classes: Sequence[str], label_counts: Any) -> Figure:
+    """Each client's share of training rows by class, and its number of rows."""
+    counts, classes = np.array(label_counts, dtype=float), list(classes)
+    if len(classes) > len(COLOURS):
+        common, rare = np.split(np.argsort(-counts.sum(0), kind="stable"), [len(COLOURS) - 1])
+        counts = np.column_stack([counts[:, common], counts[:, rare].sum(1)])
+        classes = [*(classes[index] for index in common), f"{len(rare):,} other classes"]
+    sizes = counts.sum(1)
+    shares = 100 * counts / sizes[:, None]
+    handles: list[Any] = []
+    if len(names) <= FEW:
+        height = max(canvas.height_for(len(names)), 0.3 + 0.22 * len(classes))
+        figure, (mix, rows) = canvas.panels(2, height, sharey=True, width_ratios=[4, 1])
+        starts = shares.cumsum(1) - shares
+        for share, start, colour in zip(shares.T, starts.T, COLOURS, strict=False):
+            handles.append(mix.barh(range(len(names)), share, 0.72, start, color=colour))
+        rows.barh(range(len(names)), sizes, 0.72, color=GREY)
+        rows.set_title("Training rows")
+        mix.set_xlim(0, 100)
+        for each in (mix, rows):
+            canvas.by_name(each, names)
+            each.grid(False, axis="y")
+    else:
+        figure, (mix, rows) = canvas.panels(1, 4, 2, sharex=True, height_ratios=[3, 1])
+        order = np.lexsort((-shares.max(1), shares.argmax(1)))
+        tops = shares[order].cumsum(1)
+        # Painting the taller stacks first leaves no seams between the classes.
+        for top, colour in reversed(list(zip(tops.T, COLOURS, strict=False))):
+            handles.insert(0, _steps(mix, top, colour))
+        _steps(rows, sizes[order], GREY)
+        rows.set(xlabel="Clients, grouped by their commonest class", ylabel="Rows", ylim=(0, None))
+        mix.set(xlim=(0, len(names)), ylim=(0, 100))
+    mix.set_title("Share of each class, %")
+    canvas.legend(figure, handles, classes)
+    return figure
+
+
+def _steps(axes: Any, heights: Floats, colour: str) -> Any:
+    edges = np.arange(len(heights) + 1)
+    return axes.fill_between(edges, np.append(heights, 0), step="post", color=colour, linewidth=0)

@@ -1,0 +1,146 @@
+"""Carries a study out: first the grids, then the runs that count."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping, Sequence
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+from fedepo.errors import InputError
+from fedepo.runs.files import write_json
+from fedepo.runs.folder import claimed
+from fedepo.runs.outputs import read_versioned
+from fedepo.runs.resuming import require_same
+from fedepo.studies import records
+from fedepo.studies.pool import Batches, open_pool
+from fedepo.studies.records import STUDY
+from fedepo.studies.study import Study
+from fedepo.studies.trial import Arena, Key, Outcome, Trial
+
+#: (trials done, trials in all, a few words on the last one)
+Watcher = Callable[[int, int, str], None]
+
+#: What may change on resuming. The entrants are compared by what they resolve to.
+_FREE = (
+    "engine.",
+    "compare.target_",
+    "compare.rounds",
+    "compare.algorithms",
+    "compare.settings",
+    "compare.search",
+)
+
+
+def conduct(study: Study, folder: Path, resume: bool, watch: Watcher | None = None) -> None:
+    """Run each trial that has no record in `folder`, or whose record says that it failed."""
+    description = study.description()
+    with claimed(folder, resume, STUDY):
+        if (folder / STUDY).exists():
+            _require_unchanged(read_versioned(folder / STUDY), description, folder)
+        write_json(folder / STUDY, description)
+        schedule = _Schedule(study, description, folder, watch)
+        try:
+            with open_pool(study.scenario.engine) as run:
+                for tuning in (True, False):
+                    for key, outcome in run(schedule.batches(tuning)):
+                        schedule.record(key, outcome)
+        except InputError:
+            if not (folder / records.TRIALS).exists():  # nothing must block the corrected study
+                (folder / STUDY).unlink()
+            raise
+
+
+class _Schedule:
+    def __init__(
+        self, study: Study, description: Mapping[str, Any], folder: Path, watch: Watcher | None
+    ) -> None:
+        self._study, self._folder, self._watch = study, folder, watch
+        self._entrants = {entrant.label: entrant for entrant in study.entrants}
+        self._skipped = {each.label: study.reason_to_skip(each) for each in study.entrants}
+        self._grids = {
+            Key(label, seed): [] if reason else records.grid_keys(description, label, seed)
+            for seed in study.seeds
+            for label, reason in self._skipped.items()
+        }
+        tuning = (key for keys in self._grids.values() for key in keys)
+        self._keys = list(dict.fromkeys([*tuning, *self._grids]))
+        self._done: dict[Key, Outcome] = {}
+        for key in self._keys:
+            outcome = records.load(folder, key)
+            # A run that counts stands only as long as the grid behind it does.
+            settled = all(each in self._done for each in self._grids.get(key, ()))
+            if outcome and outcome.status != "failed" and settled:
+                self._done[key] = outcome
+        self._points: dict[Key, Mapping[str, float]] = {}
+        self._tell("starting")
+
+    def batches(self, tuning: bool) -> Batches:
+        due = [k for k in self._keys if k not in self._done and tuning == (k.point is not None)]
+        for seed, keys in groupby(due, lambda key: key.seed):
+            if trials := [trial for key in keys if (trial := self._trial(key))]:
+                problem = self._study.problem(seed, tuning)
+                plan = problem.scenario.plan
+                if tuning:  # only the end matters
+                    plan = dataclasses.replace(plan, evaluate_every=plan.rounds)
+                yield Arena(problem.clients, problem.w0, problem.scenario.preference, plan), trials
+
+    def record(self, key: Key, outcome: Outcome) -> None:
+        point = self._points.get(key, {})
+        if key.point is None:
+            outcome = dataclasses.replace(outcome, point=point)
+        else:
+            outcome = Outcome(outcome.status, outcome.message, point, score=self._score(outcome))
+        records.save(self._folder, key, outcome)
+        self._done[key] = outcome
+        self._tell(f"{key.label}, " + (f"seed {key.seed}" if key.point is None else "tuning"))
+
+    def _trial(self, key: Key) -> Trial | None:
+        """None if there is nothing to run, which is then on record."""
+        entrant = self._entrants[key.label]
+        if reason := self._skipped[key.label]:
+            self.record(key, Outcome("skipped", reason))
+            return None
+        point: Mapping[str, float] = {} if key.point is None else entrant.points[key.point]
+        if tried := [self._done[each] for each in self._grids.get(key, ())]:
+            scored = [outcome for outcome in tried if outcome.score is not None]
+            if not scored:
+                self.record(key, _without_a_choice(tried))
+                return None
+            point = min(scored, key=lambda outcome: outcome.score or 0.0).point
+        self._points[key] = point
+        return Trial(key, entrant.algorithm, {**entrant.shared, **point})
+
+    def _score(self, outcome: Outcome) -> float | None:
+        if not outcome.finished:
+            return None
+        if not self._study.validation:
+            return outcome.worst_weighted_loss
+        losses = [c.preference * c.test_loss for c in outcome.clients if c.test_loss is not None]
+        return max(losses) if losses and all(map(math.isfinite, losses)) else None
+
+    def _tell(self, words: str) -> None:
+        if self._watch:
+            self._watch(len(self._done), len(self._keys), words)
+
+
+def _without_a_choice(tried: Sequence[Outcome]) -> Outcome:
+    for outcome in tried:
+        if outcome.status in ("refused", "failed"):
+            return Outcome(outcome.status, outcome.message)
+    return Outcome(
+        "diverged", "No point of its grid gave a finite loss. Lower its range in [compare.search]."
+    )
+
+
+def _require_unchanged(before: Mapping[str, Any], now: Mapping[str, Any], folder: Path) -> None:
+    def settings(study: Mapping[str, Any]) -> dict[str, Any]:
+        return study["scenario"] | {"algorithms": sorted(study["algorithms"])}
+
+    require_same(settings(before), settings(now), folder, _FREE)
+    require_same(before["algorithms"], now["algorithms"], folder, free=())
+    if before["fingerprint"] != now["fingerprint"]:
+        raise InputError(
+            f"cannot resume {folder}: the data or the model changed since it was saved. "
+            "Restore that, or start a new comparison with another --out."
+        )

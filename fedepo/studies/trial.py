@@ -1,0 +1,90 @@
+"""One run within a study. However it ends, the result is plain data."""
+
+import dataclasses
+import traceback
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from fedepo.algorithms.base import Algorithm
+from fedepo.arrays import Floats
+from fedepo.engine.driver import solve
+from fedepo.engine.history import History
+from fedepo.engine.job import Engine, Plan, Preference, make_job
+from fedepo.engine.result import ClientResult
+from fedepo.errors import InputError
+from fedepo.objectives.base import Clients
+
+
+class Key(NamedTuple):
+    """Names a trial within its study."""
+
+    label: str
+    seed: int
+    #: The index into the grid; None for the run that counts.
+    point: int | None = None
+
+
+class Arena(NamedTuple):
+    """What all the trials of one seed share."""
+
+    clients: Clients
+    w0: Floats
+    preference: Preference
+    plan: Plan
+
+
+class Trial(NamedTuple):
+    key: Key
+    algorithm: Algorithm
+    #: Laid over the algorithm's own settings.
+    changes: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How a trial ended."""
+
+    #: A run's status; or "refused", "failed", "skipped" or "unfinished".
+    status: str
+    message: str
+    #: The values of the tuned fields.
+    point: Mapping[str, float] = field(default_factory=dict)
+    worst_weighted_loss: float | None = None
+    lower_bound: float | None = None
+    #: A grid point's worst weighted loss on the rows that judge it.
+    score: float | None = None
+    clients: Sequence[ClientResult] = ()
+    history: History = field(default_factory=History)
+
+    @property
+    def finished(self) -> bool:
+        return self.status in ("converged", "round-limit")
+
+
+def run_trial(arena: Arena, trial: Trial, engine: Engine) -> Outcome:
+    """Run in this process. Only Ctrl-C raises."""
+    algorithm = trial.algorithm
+    try:
+        if trial.changes:
+            algorithm = type(algorithm).from_table({**algorithm.to_table(), **trial.changes})
+        job = make_job(arena.clients, arena.w0, algorithm, arena.preference, arena.plan)
+        here = dataclasses.replace(
+            engine, backend="local", address=None, threads=engine.threads or 1
+        )
+        result = solve(job, arena.clients, here)
+    except InputError as error:
+        return Outcome("refused", str(error))
+    except Exception as error:  # a user's algorithm or client may raise anything
+        trace = "".join(traceback.format_exception(error))
+        return Outcome("failed", f"{type(error).__name__}: {error}\n\n{trace}")
+    if result.status == "interrupted":
+        raise KeyboardInterrupt
+    return Outcome(
+        status=result.status,
+        message=result.message,
+        worst_weighted_loss=result.worst_weighted_loss,
+        lower_bound=result.lower_bound,
+        clients=result.clients,
+        history=result.history,
+    )
