@@ -21,9 +21,11 @@ from fedepo.algorithms.q_fedavg import QFedAvg
 from fedepo.algorithms.smooth_max import SmoothMax
 from fedepo.algorithms.subgradient import Subgradient
 from fedepo.algorithms.term import TERM
+from fedepo.api.compare import compare
 from fedepo.api.load import TrainedModel, load
 from fedepo.api.minimize import minimize
 from fedepo.api.run import run
+from fedepo.api.train import train
 from fedepo.engine.distributed.cluster import cluster
 from fedepo.engine.result import Result
 from fedepo.errors import ClientError, InputError, RunError
@@ -58,7 +60,9 @@ __all__ = [
     "Subgradient",
     "TrainedModel",
     "cluster",
+    "compare",
     "load",
     "minimize",
     "run",
+    "train",
 ]

@@ -9,6 +9,7 @@ from fedepo.algorithms.optimizers import Moments, ServerOptimizer
 from fedepo.algorithms.primal_dual import PrimalDual
 from fedepo.algorithms.simplex import project
 from fedepo.arrays import Floats
+from fedepo.errors import InputError
 from fedepo.settings import Positive
 
 
@@ -36,6 +37,11 @@ class AFL(PrimalDual, ServerOptimizer):
     dual_step_size: Positive = 0.01
     output: Literal["mean", "last"] = "mean"
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.averaging and self.output == "mean":
+            raise InputError('averaging has no effect on the running mean. Set output = "last".')
+
     def init(self, w: Floats, clients: Federation) -> AFLState:
         return AFLState(w, uniform(len(clients.present)), w, Moments())
 
@@ -52,4 +58,4 @@ class AFL(PrimalDual, ServerOptimizer):
         )
 
     def answer(self, state: AFLState) -> Answer:
-        return Answer(state.mean_w if self.output == "mean" else state.w, state.dual)
+        return Answer(state.mean_w, state.dual) if self.output == "mean" else super().answer(state)

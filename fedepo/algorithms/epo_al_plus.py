@@ -6,8 +6,9 @@ from decimal import ROUND_FLOOR, Context
 
 import numpy as np
 
-from fedepo.algorithms.base import Algorithm, Answer
+from fedepo.algorithms.base import Answer
 from fedepo.algorithms.federation import Federation, Setting
+from fedepo.algorithms.optimizers import Optimizer, Schedule, ServerOptimizer
 from fedepo.algorithms.plus import first_order, quasi_newton
 from fedepo.algorithms.plus.first_order import FirstOrderState
 from fedepo.algorithms.plus.quasi_newton import QuasiNewtonState
@@ -24,26 +25,39 @@ _HOLDERS_SHOWN = 4
 
 
 @dataclass(frozen=True, kw_only=True)
-class EPOALPlus(Algorithm):
+class EPOALPlus(ServerOptimizer):
     """The method of multipliers for min-max: needs no tuning and no fair point.
 
         y = Π(p + η v)     φ(w; p) = yᵀv − ‖y − p‖² / 2η     ∇φ = G(r∘y)     p ← p + β (y − p)
 
     with v = r∘J and Π the projection onto the simplex. With exact losses φ is minimised by
-    L-BFGS, and the run stops by itself. With batches, sampling or dropout, ∇φ goes to Adam.
+    L-BFGS, and the run stops by itself. With batches, sampling or dropout, ∇φ goes to a
+    server optimiser that estimates its own step size.
     """
 
     name = "epo-al-plus"
 
     #: Minimise the mean of this worst share of the clients instead of the single worst.
     worst_share: Share | None = None
-    #: Adam's step size, for runs with noise. By default it is estimated as the run goes.
+
+    # The rest is for runs with noise only.
+    optimizer: Optimizer = "prodigy"
+    #: Needed by every optimiser but "prodigy", whose own estimate it multiplies.
     step_size: Positive | None = None
+    schedule: Schedule = "inverse-sqrt"
+    averaging: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.optimizer != "prodigy" and self.step_size is None:
+            raise InputError(f'step_size is needed by the optimizer "{self.optimizer}".')
 
     def check(self, setting: Setting) -> None:
-        if setting.exact and self.step_size is not None:
+        default = EPOALPlus(worst_share=self.worst_share).to_table()
+        changed = [key for key, value in self.to_table().items() if value != default.get(key)]
+        if setting.exact and changed:
             raise InputError(
-                "algorithm.step_size has no effect here: with exact losses, epo-al-plus finds "
+                f"algorithm.{changed[0]} has no effect here: with exact losses, epo-al-plus finds "
                 "its steps by a line search. Remove it."
             )
 
@@ -54,10 +68,10 @@ class EPOALPlus(Algorithm):
         cap = self._cap(len(clients.setting.names))
         if isinstance(state, QuasiNewtonState):
             return quasi_newton.step(state, clients, cap)
-        return first_order.step(state, clients, cap, self.step_size)
+        return first_order.step(state, clients, cap, self, self.step_size or 1.0)
 
     def answer(self, state: PlusState) -> Answer:
-        return state.answer()
+        return state.answer() if isinstance(state, QuasiNewtonState) else super().answer(state)
 
     def converged(self, previous: PlusState, state: PlusState, setting: Setting) -> bool:
         return isinstance(state, QuasiNewtonState) and state.record.converged(setting)
@@ -83,7 +97,8 @@ class EPOALPlus(Algorithm):
         if state.bound is not None:
             what = "worst weighted loss" if self.worst_share is None else "mean"
             shown = Context(prec=7, rounding=ROUND_FLOOR).create_decimal(state.bound)
-            yield f"No model has a {what} below {shown:g} (gap {record.objective - state.bound:.1e})."
+            gap = record.objective - state.bound
+            yield f"No model has a {what} below {shown:g} (gap {gap:.1e})."
         else:
             if setting.convexity:
                 yield f"The losses are not {setting.convexity:g}-strongly convex, as was claimed."

@@ -4,26 +4,18 @@ import math
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
-import numpy as np
-
-from fedepo.algorithms.base import Algorithm, uniform
+from fedepo.algorithms.base import Algorithm, Answer, uniform
 from fedepo.algorithms.federation import Federation
+from fedepo.algorithms.moments import Moments, adam, prodigy
 from fedepo.arrays import Floats
 from fedepo.errors import InputError
 from fedepo.settings import Fraction
 
+Optimizer = Literal["sgd", "momentum", "adam", "prodigy"]
 Schedule = Literal["constant", "cosine", "inverse-sqrt"]
 
-_ADAM_SQUARES_DECAY = 0.999
-_ADAM_FLOOR = 1e-8
 _ROUNDS_BEFORE_DECAY = 100
-
-
-class Moments(NamedTuple):
-    """An optimiser's memory. What it does not use stays the number 0."""
-
-    first: Floats | float = 0.0
-    second: Floats | float = 0.0
+_AVERAGED_PART = 9  # the average leans on about the last ninth of the rounds
 
 
 class OptimizerState(NamedTuple):
@@ -36,12 +28,15 @@ class OptimizerState(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class ServerOptimizer(Algorithm):
-    """The base of the rules whose server step may be SGD, heavy-ball momentum or Adam."""
+    """The base of the rules whose server step may be SGD, heavy-ball momentum, Adam or Prodigy."""
 
-    optimizer: Literal["sgd", "momentum", "adam"] = "sgd"
+    #: "prodigy" estimates its own step size. The rule's step size multiplies that, so use 1.
+    optimizer: Optimizer = "sgd"
     #: The heavy-ball coefficient, or Adam's β₁.
     momentum: Fraction = 0.9
     schedule: Schedule = "constant"
+    #: Return an average of the recent models, which takes out most of the noise.
+    averaging: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -57,15 +52,24 @@ class ServerOptimizer(Algorithm):
         """The next model and the optimiser's next memory."""
         step_size *= decay(self.schedule, clients)
         if self.optimizer == "sgd":
-            return w - step_size * gradient, moments
-        if self.optimizer == "momentum":
-            velocity = self.momentum * moments.first + gradient
-            return w - step_size * velocity, Moments(velocity)
-        first = self.momentum * moments.first + (1 - self.momentum) * gradient
-        second = _ADAM_SQUARES_DECAY * moments.second + (1 - _ADAM_SQUARES_DECAY) * gradient**2
-        size = np.sqrt(second / (1 - _ADAM_SQUARES_DECAY**clients.round)) + _ADAM_FLOOR
-        step_size /= 1 - self.momentum**clients.round
-        return w - step_size * first / size, Moments(first, second)
+            move = gradient
+        elif self.optimizer == "momentum":
+            move = self.momentum * moments.first + gradient
+            moments = moments._replace(first=move)
+        elif self.optimizer == "adam":
+            move, moments = adam(gradient, moments, self.momentum, clients.round)
+        else:
+            move, moments = prodigy(w, gradient, moments, self.momentum, clients.round, step_size)
+        w = w - step_size * move
+        if self.averaging:
+            earlier = w if moments.average is None else moments.average
+            share = _AVERAGED_PART / (clients.round - 1 + _AVERAGED_PART)
+            moments = moments._replace(average=earlier + share * (w - earlier))
+        return w, moments
+
+    def answer(self, state: Any) -> Answer:
+        average = state.moments.average
+        return Answer(state.w if average is None else average, state.dual)
 
 
 def decay(schedule: Schedule, clients: Federation) -> float:

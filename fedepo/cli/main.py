@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 import fedepo
-from fedepo.cli import catalogue, run
+from fedepo.cli import catalogue, compare, paper, report, run
 from fedepo.cli.terminal import complain, show_warning
 from fedepo.errors import InputError, RunError
 
@@ -19,6 +19,9 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 app.command("run")(run.command)
+app.command("compare")(compare.command)
+app.command("report")(report.command)
+app.add_typer(paper.app, name="paper")
 app.command("list")(catalogue.command)
 
 

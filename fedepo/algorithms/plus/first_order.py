@@ -1,39 +1,57 @@
-"""`epo-al-plus` with noisy losses."""
+"""`epo-al-plus` with noisy losses: smoothed losses, slow multipliers and no line search."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from fedepo.algorithms.base import Answer, unbiasing, uniform
+from fedepo.algorithms.base import unbiasing, uniform
 from fedepo.algorithms.federation import Federation
+from fedepo.algorithms.moments import Moments
+from fedepo.algorithms.optimizers import ServerOptimizer
 from fedepo.algorithms.simplex import project
 from fedepo.arrays import Floats
+
+_PENALTY = 1.5  # η·K, for losses in units of their mean
+_DUAL_RATE = 0.03  # β
+_SMOOTHING = 0.3
+_CLIENTS_FOR_A_MEAN = 10
 
 
 class FirstOrderState(NamedTuple):
     w: Floats
     dual: Floats
+    #: A moving average of how far each client's weighted loss lies above the mean, in `unit`s.
     standing: Floats
-    first: Floats
-    second: Floats
-
-    def answer(self) -> Answer:
-        return Answer(self.w, self.dual)
+    #: Moving averages of the mean of v and of |v|.
+    level: float = 0.0
+    unit: float = 0.0
+    moments: Moments = Moments()
 
 
 def init(w: Floats, clients: Federation) -> FirstOrderState:
     count = len(clients.present)
-    return FirstOrderState(w, uniform(count), np.zeros(count), 0 * w, 0 * w)
+    return FirstOrderState(w, uniform(count), np.zeros(count))
 
 
 def step(
-    state: FirstOrderState, clients: Federation, cap: float, step_size: float | None
+    state: FirstOrderState,
+    clients: Federation,
+    cap: float,
+    optimizer: ServerOptimizer,
+    step_size: float,
 ) -> FirstOrderState:
-    v = clients.preference * clients.losses(state.w)
+    """Losses are kept relative to the mean, so an absent client's ages with everyone else's."""
+    weighted, present = clients.preference * clients.losses(state.w), clients.present
+    count = len(state.dual)
+    # The mean of a few clients says more about them than about the model, so it counts in part.
+    trust = 1.0 if clients.round == 1 else min(1.0, len(present) / min(count, _CLIENTS_FOR_A_MEAN))
+    level = state.level + trust * (float(weighted.mean()) - state.level)
+    unit = state.unit + trust * (float(np.abs(weighted).mean()) - state.unit)
     standing = state.standing.copy()
-    standing[clients.present] += 0.3 * (v / v.mean() - standing[clients.present] - 1)
-    y = project(state.dual + standing / len(standing), cap)
-    g = clients.weighted_gradient(unbiasing(clients) * clients.preference * y[clients.present])
-    first, second = 0.9 * state.first + 0.1 * g, 0.99 * state.second + 0.01 * g * g
-    w = state.w - (step_size or 0.003) * first / (np.sqrt(second) + 1e-8)
-    return FirstOrderState(w, state.dual + 0.02 * (y - state.dual), standing, first, second)
+    standing[present] += _SMOOTHING * ((weighted - level) / (unit or 1.0) - standing[present])
+
+    y = project(state.dual + _PENALTY / count * standing, cap)
+    gradient = clients.weighted_gradient(unbiasing(clients) * clients.preference * y[present])
+    w, moments = optimizer.descend(state.w, gradient, state.moments, step_size, clients)
+    dual = state.dual + _DUAL_RATE * (y - state.dual)
+    return FirstOrderState(w, dual, standing, level, unit, moments)

@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from fedepo.algorithms.simplex import project
 from fedepo.arrays import Floats
 
@@ -10,10 +12,9 @@ _STEPS_PER_UPDATE = 2
 _SOLVED_EARLY = 0.01
 _SLOW = 0.7
 _RAISE, _LOWER = 2.0, 1.5
-_LARGEST_RAISE = 30.0
-_NEGLIGIBLE = 0.01
+_DOMINANT = 3.0
 _CONVEXIFYING = 4.0
-_LARGEST_SPREAD = 1e12
+_WEAKEST, _STRONGEST = 1e-3, 1e12
 
 
 class Multipliers(NamedTuple):
@@ -50,12 +51,13 @@ class Multipliers(NamedTuple):
         enough = self.steps >= _STEPS_PER_UPDATE + patience
         return enough or decrement <= _SOLVED_EARLY * self._dual_gain(y)
 
-    def updated(self, y: Floats, decrement: float, size: float) -> "Multipliers":
-        """p ← y, with the penalty adapted. `size` is that of the losses, which rounding limits."""
-        factor = self._penalty_factor(y, decrement)
-        if self.penalty * factor * size > _LARGEST_SPREAD:
-            factor = min(factor, 1.0)
-        return Multipliers(y, self.penalty * factor, (y - self.p) * factor)
+    def updated(self, y: Floats, decrement: float, weighted: Floats) -> "Multipliers":
+        """p ← y, with the penalty adapted."""
+        penalty = self.penalty * self._penalty_factor(y, decrement)
+        # Outside this range, rounding swallows either the losses or p in p + η v.
+        if size := float(y @ np.abs(weighted)):
+            penalty = min(max(penalty, _WEAKEST / (len(y) * size)), _STRONGEST / size)
+        return Multipliers(y, penalty, (y - self.p) * (penalty / self.penalty))
 
     def _dual_gain(self, y: Floats) -> float:
         return float((y - self.p) @ (y - self.p)) / self.penalty
@@ -71,7 +73,7 @@ class Multipliers(NamedTuple):
         repeated = (y - self.p) @ self.last_move / previous
         if repeated > _SLOW and decrement <= gain:  # w keeps up, and p crawls one way
             return _RAISE
-        if repeated < 0 and 0 < 3 * own < stiffness:  # p swings, and the penalty dominates
+        if repeated < 0 and 0 < _DOMINANT * own < stiffness:  # p swings, and the penalty dominates
             return 1 / _LOWER
         return 1.0
 

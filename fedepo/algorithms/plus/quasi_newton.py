@@ -143,9 +143,7 @@ def _moved(
     # The longer nothing improves, the closer this comes to the classical method of multipliers,
     # which minimises φ fully between updates.
     if multipliers.due(point.y, decrement, record.idle // _IDLE_ROUNDS_PER_EXTRA_STEP):
-        multipliers = multipliers.updated(
-            point.y, decrement, float(point.y @ np.abs(point.weighted))
-        )
+        multipliers = multipliers.updated(point.y, decrement, point.weighted)
         # A second backward pass at the same model: no new model is sent.
         again = _point(point.w, point.weighted, multipliers, clients, cap, known=point)
         if math.isfinite(again.gradient @ again.gradient):
