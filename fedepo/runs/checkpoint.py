@@ -69,16 +69,13 @@ def read(file: Path) -> Checkpoint:
         with safetensors.safe_open(file, "np") as stored:
             metadata = stored.metadata() or {}
             arrays = {name: stored.get_tensor(name) for name in stored.keys()}  # noqa: SIM118
-        version, text, checksum = (
-            int(metadata["format"]),
-            metadata["description"],
-            metadata["sha256"],
-        )
+        version = int(metadata["format"])
     except (safetensors.SafetensorError, OSError, KeyError, ValueError, TypeError) as error:
         raise DamagedError(f"{file} cannot be read ({error})") from None
     if version > FORMAT:
         raise InputError(f"{file} has format {version}, from a newer fedepo. Upgrade to open it.")
-    if version != FORMAT or checksum != _checksum(text, arrays):
+    text = metadata.get("description", "")
+    if version != FORMAT or metadata.get("sha256") != _checksum(text, arrays):
         raise DamagedError(f"{file} fails its checksum")
     return Checkpoint(json.loads(text), arrays)
 
