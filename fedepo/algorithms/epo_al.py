@@ -42,7 +42,7 @@ class EPOAL(Algorithm):
     """
 
     name = "epo-al"
-    search_space = {"step_size": (0.003, 1.0), "penalty": (0.01, 10.0)}
+    search_space = {"step_size": (0.003, 3.0), "penalty": (0.01, 10.0)}
 
     step_size: Positive = 0.1
     penalty: Positive = 1.0

@@ -18,7 +18,7 @@ class Subgradient(Algorithm):
     """
 
     name = "subgradient"
-    search_space = {"step_size": (0.001, 1.0)}
+    search_space = {"step_size": (0.001, 3.0)}
 
     step_size: Positive = 0.1
 
