@@ -76,8 +76,8 @@ def federate(
         )
     if untrained := np.flatnonzero(np.bincount(owners[train], minlength=len(names)) == 0).tolist():
         raise InputError(
-            f"client {listing([names[k] for k in untrained])} has test rows but no training row. "
-            "Spell it as the training data does, or remove those rows."
+            f"client {listing([names[k] for k in untrained])} has no training row. "
+            "Check that the training data has it, spelt in the same way."
         )
 
     notes = list(pool.notes)

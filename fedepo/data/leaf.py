@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
+from unicodedata import normalize
 
 import numpy as np
 
@@ -127,13 +128,15 @@ def _users(file: Path) -> Iterator[_User]:
             f'{file.name} is not in LEAF\'s format, an object with "users" and "user_data".'
         )
     names = [str(name) for name in document["users"]]
+    names = [normalize("NFC", name) for name in names]
+    data = {normalize("NFC", name): entry for name, entry in data.items()}
     if odd := list((Counter(names) - Counter(list(data))) + (Counter(list(data)) - Counter(names))):
         raise InputError(
             f'{file.name}: "users" should list each user of "user_data" once, but they differ in '
             f"{listing(odd)}."
         )
     for name in names:
-        place, entry = f'{file.name}, user "{name}"', data.pop(name)
+        place, entry = f'{file.name}, user "{name}"', data[name]
         x, y = (entry.get(key) if isinstance(entry, dict) else None for key in "xy")
         if not (isinstance(x, list) and isinstance(y, list) and len(x) == len(y)):
             raise InputError(f'{place}: "x" and "y" should be lists of the same length.')
@@ -163,7 +166,10 @@ def _document(file: Path) -> Any:
 
 def _targets(values: list[Any], place: str) -> Array:
     if values and all(isinstance(value, str) for value in values):
-        return np.array(values)
+        try:
+            np.array(values, dtype=float)
+        except ValueError:
+            return np.array(values)
     targets = _numbers(values, place)
     if targets.size != len(values):
         raise InputError(f"{place}: each sample should have one label, not a list of them.")

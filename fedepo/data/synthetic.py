@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fedepo.data.base import Numbers, Pool, Source
-from fedepo.data.limits import within
+from fedepo.data.limits import room_for, within
 from fedepo.errors import InputError
 from fedepo.settings import Count, NonNegative
 
@@ -45,7 +45,7 @@ class Synthetic(Source):
         total = int(drawn.sum()) if self.rows is None else self.rows * self.clients
         way_out = "Lower data.clients or data.rows."
         within("rows", total, 'data.source "synthetic"', way_out)
-        within("input values", total * self.features, 'data.source "synthetic"', way_out)
+        room_for(total * self.features, "float64", 'data.source "synthetic"', way_out)
         sizes = drawn if self.rows is None else np.full(self.clients, self.rows)
         x = rng.standard_normal((total, self.features))
         x *= np.arange(1, self.features + 1) ** -0.6

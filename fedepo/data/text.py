@@ -31,9 +31,9 @@ def read_bytes(file: Path) -> bytes:
 
 
 def encoding_of(content: bytes, name: str, given: str | None = None) -> str:
-    """An encoding that decodes all of `content`. A byte-order mark outranks `given`."""
+    """An encoding that decodes all of `content`. `given` is for files that are not Unicode."""
     marked = next((each for each, marks in _MARKS.items() if content.startswith(marks)), None)
-    encoding = marked or given or _unmarked(content, name)
+    encoding = marked or _unmarked(content, name, given)
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError as error:
@@ -53,7 +53,7 @@ def _pieces(packed: gzip.GzipFile, name: str) -> list[bytes]:
     return pieces
 
 
-def _unmarked(content: bytes, name: str) -> str:
+def _unmarked(content: bytes, name: str, given: str | None) -> str:
     head = content[:4096]
     for encoding, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
         if high_bytes.count(0) > len(head) / 4:
@@ -61,11 +61,13 @@ def _unmarked(content: bytes, name: str) -> str:
     try:
         content.decode()
     except UnicodeDecodeError as error:
+        if given:
+            return given
         # In a mix of UTF-8 and a code page, one name would be read as two.
         if not content.decode(errors="ignore").isascii():
             raise _undecodable(name, error, "utf-8") from None
         return WINDOWS
-    return "utf-8"
+    return given if given and content.isascii() else "utf-8"
 
 
 def _undecodable(name: str, error: UnicodeDecodeError, encoding: str) -> InputError:

@@ -8,7 +8,7 @@ import numpy as np
 
 from fedepo.arrays import Array, Floats, Indices
 from fedepo.data.base import Encoded
-from fedepo.data.limits import within
+from fedepo.data.limits import room_for
 from fedepo.errors import InputError, listing
 
 
@@ -42,7 +42,7 @@ class Columns:
         if max(widths) > 1:
             widest = fitted[int(np.argmax(widths))]["name"]
             way_out = f'"{widest}" alone has {max(widths):,} categories: put it in data.ignore.'
-        within("input values", len(rows) * sum(widths), "the encoded table", way_out)
+        room_for(len(rows) * sum(widths), dtype, "the encoded table", way_out)
         inputs = np.zeros((len(rows), sum(widths)), dtype)
         imputed, absent, unseen = {}, {}, {}
         for each, start in zip(fitted, np.cumsum([0, *widths]), strict=False):

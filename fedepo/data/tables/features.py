@@ -13,6 +13,7 @@ from fedepo.data.tables.values import FEW, Column
 from fedepo.errors import InputError, listing
 
 AS_CATEGORIES = ". If the column holds categories, put it in data.categorical"
+_OR_LEAVE_OUT = AS_CATEGORIES + ", or else in data.ignore"
 _IDENTIFIER = re.compile(r"(?i:(^|[\W_])(id|uuid|guid)$|^id[\W_]|^unnamed: 0$)|[a-z](Id|ID)$")
 
 
@@ -20,11 +21,16 @@ def feature_of(column: Column, chosen: bool, categorical: bool) -> Floats | Name
     """None for a column that is left out. One that the user has `chosen` never is."""
     name = column.name
     if not categorical and column.is_numeric():
-        numbers = column.numbers(AS_CATEGORIES)
+        numbers = column.numbers(_OR_LEAVE_OUT)
         if np.isnan(numbers).all():
             _warn(name, "is empty. If it holds formulas, open the workbook and save it again.")
         elif not chosen and (_IDENTIFIER.search(name) or _counts_rows(numbers)):
             _warn(name, "looks like an identifier, but is used as a number. See data.ignore.")
+        elif not chosen and column.has_leading_zeros():
+            _warn(
+                name,
+                "has leading zeros like a code, but is used as a number. See data.categorical.",
+            )
         return numbers
     distinct, cells = column.variety()
     if not categorical:
@@ -35,7 +41,7 @@ def feature_of(column: Column, chosen: bool, categorical: bool) -> Floats | Name
             _warn(name, f"holds dates, and is left out. {advice}")
             return None
         if column.is_quantities() and not _IDENTIFIER.search(name):
-            column.numbers(". Write numbers without their unit" + AS_CATEGORIES)
+            column.numbers(". Write numbers without their unit" + _OR_LEAVE_OUT)
         if distinct > 0.9 * cells and (cells >= FEW or _IDENTIFIER.search(name)):
             fate = "Remove it from data.features." if chosen else "It is left out."
             _warn(name, f"looks like an identifier: {distinct:,} values in {cells:,} rows. {fate}")

@@ -86,8 +86,8 @@ def cells_of(rows: Iterable[Row], layout: Layout, origin: Origin) -> Cells:
     for line, cells in islice(rows, layout.skip, None):
         if len(cells) != width:
             raise InputError(
-                f"{origin.name}, {origin.unit} {line}: {len(cells)} cells, but the table has "
-                f"{width} columns. "
+                f"{origin.name}, {origin.unit} {line}: the table has {width} columns, but this row "
+                f"has {len(cells)}. "
                 + (
                     "Put quotes around a value that holds the delimiter."
                     if len(cells) > width
@@ -112,7 +112,7 @@ def cells_of(rows: Iterable[Row], layout: Layout, origin: Origin) -> Cells:
         for place in range(width)
     ]
     table = Cells(layout.names, columns, [origin], np.zeros(len(lines), int), np.array(lines))
-    return _without_furniture(table, columns)
+    return _without_furniture(table, columns, layout.skip - 1)
 
 
 def _by_column(cells: list[str], width: int) -> pa.Array:
@@ -120,9 +120,11 @@ def _by_column(cells: list[str], width: int) -> pa.Array:
     return pc.utf8_trim_whitespace(pa.array(cells, pa.string()).take(order))
 
 
-def _without_furniture(table: Cells, columns: Sequence[pa.ChunkedArray]) -> Cells:
+def _without_furniture(table: Cells, columns: Sequence[pa.ChunkedArray], titles: int) -> Cells:
     """Leave out columns with no name and repeats of the header, and refuse a row of totals."""
     origin, notes = table.origins[0], []
+    if titles > 0:
+        notes.append(f"{origin.name}: {origin.unit}s above the header left out: {titles}.")
     named = [(name, column) for name, column in zip(table.names, columns, strict=True) if name]
     for place, (name, column) in enumerate(zip(table.names, columns, strict=True), 1):
         if not name and pc.any(pc.not_equal(column, "")).as_py():
@@ -130,16 +132,19 @@ def _without_furniture(table: Cells, columns: Sequence[pa.ChunkedArray]) -> Cell
     repeats = np.arange(len(table))
     for name, column in named:
         if len(repeats):
-            same = pc.equal(pc.utf8_lower(column.take(repeats)), name.lower())
+            # Files that were joined may each have brought a byte-order mark.
+            same = pc.equal(
+                pc.utf8_lower(pc.utf8_trim(column.take(repeats), "\ufeff")), name.lower()
+            )
             repeats = repeats[same.to_numpy()]
     if len(repeats):
         notes.append(f"{origin.name}: repeats of the header left out: {len(repeats):,}.")
     name, first = next(((n, c) for n, c in named if c[-1].as_py()), ("", None))
-    if first is not None and _TOTAL.fullmatch(word := first[-1].as_py()):  # noqa: SIM102
-        if pc.index(first, word).as_py() == len(table) - 1 > 1:
-            raise InputError(
-                f'{table.place(-1, name)}: "{word}" marks a row of totals. Delete that row.'
-            )
+    word = "" if first is None else first[-1].as_py()
+    if _TOTAL.fullmatch(word) and pc.index(first, word).as_py() == len(table) - 1 > 1:
+        raise InputError(
+            f'{table.place(-1, name)}: "{word}" marks a row of totals. Delete that row.'
+        )
     names, kept = [name for name, _ in named], [column for _, column in named]
     cleared = Cells(names, kept, [origin], table.files, table.lines, notes)
     return cleared.take(np.delete(np.arange(len(table)), repeats))

@@ -9,6 +9,8 @@ from fedepo.settings import Settings
 
 Words = tuple[str, ...] | str
 
+_PLAIN = str.maketrans("‘’“”–—‑", "''\"\"---", "\ufeff\u200b\u00ad")
+
 
 @dataclass(frozen=True, kw_only=True)
 class Reading(Settings):
@@ -37,9 +39,9 @@ class Reading(Settings):
 
 
 def tidy(text: str) -> str:
-    """Text without the differences that cannot be seen."""
+    """Text without the differences that cannot be seen, or that a word processor makes."""
     if not text.isascii():
-        text = unicodedata.normalize("NFC", text).replace("\ufeff", "").replace("\u200b", "")
+        text = unicodedata.normalize("NFC", text).translate(_PLAIN)
     return " ".join(text.split())
 
 

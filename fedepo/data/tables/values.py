@@ -59,6 +59,9 @@ class Column:
         alike = self._match(notation.QUANTITY)
         return bool(alike.sum() > max(FEW, self._present(self._no_name).sum() * 0.9))
 
+    def has_leading_zeros(self) -> bool:
+        return bool(pc.any(pc.match_substring_regex(self._text[:10_000], "^0[0-9]{2,}$")).as_py())
+
     def numbers(self, way_out: str = "") -> Floats:
         """NaN where a cell is missing. `way_out` ends the message about a stray word."""
         numbers = self._plain if self._plain is not None else self._written_numbers(way_out)

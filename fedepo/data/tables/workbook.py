@@ -19,7 +19,7 @@ def read_workbook(content: bytes, name: str, wanted: Sequence[str], reading: Rea
         with warnings.catch_warnings(action="ignore"):  # of styles and other things unread
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             sheet, layout = _chosen(book.worksheets, name, wanted, reading)
-            rows = _padded(_rows(sheet, reading), layout.width)
+            rows = _padded(_rows(sheet, reading), layout.width, cut=reading.header is None)
             return cells_of(rows, layout, Origin(name, unit="row"))
     except InputError:
         raise
@@ -71,6 +71,7 @@ def _rows(sheet: Any, reading: Reading) -> Iterator[Row]:
         yield line, cells
 
 
-def _padded(rows: Iterator[Row], width: int) -> Iterator[Row]:
-    """A cell beyond the table's width is in no column, so it cannot have shifted the others."""
-    return ((line, (cells + [""] * (width - len(cells)))[:width]) for line, cells in rows)
+def _padded(rows: Iterator[Row], width: int, cut: bool = True) -> Iterator[Row]:
+    """A cell beyond the header is in no column, so it cannot have shifted the others."""
+    end = width if cut else None
+    return ((line, (cells + [""] * (width - len(cells)))[:end]) for line, cells in rows)

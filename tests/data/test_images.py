@@ -1,0 +1,120 @@
+import hashlib
+import pickle
+
+import numpy as np
+import pytest
+from torchvision import datasets
+
+from fedepo import InputError
+from fedepo.data import images, vision
+from fedepo.data.images import Digits, FashionMNIST
+from fedepo.data.partitions import IID, ByLabel
+from tests.data.samples import read, save, save_idx
+
+PIXELS = np.arange(3 * 28 * 28).reshape(3, 28, 28) % 251
+LABELS = np.array([2, 1, 2])
+
+
+@pytest.fixture(autouse=True)
+def no_system_data(monkeypatch, tmp_path):
+    monkeypatch.delenv("FEDEPO_DATA", raising=False)
+    monkeypatch.setattr(images, "_DEBIAN", tmp_path / "absent")
+
+
+def save_mnist(folder, prefixes=("train", "t10k"), suffix=""):
+    for prefix, rows in zip(prefixes, (3, 2), strict=True):
+        save_idx(folder / f"{prefix}-images-idx3-ubyte{suffix}", PIXELS[:rows])
+        save_idx(folder / f"{prefix}-labels-idx1-ubyte{suffix}", LABELS[:rows])
+
+
+def assert_images(source, pixels=PIXELS[:, None], names=("2", "1", "2")):
+    data = read(source, IID(1))
+    assert data.train.x == pytest.approx(pixels / 255)
+    assert data.test.x == pytest.approx(pixels[:2] / 255)
+    assert tuple(data.classes[label] for label in data.train.y) == names
+
+
+def test_digits_are_renumbered_in_the_order_chosen():
+    data = read(Digits(classes=(8, "3"), test_fraction=0.0), ByLabel())
+    assert data.names == ["8", "3"]
+    assert np.diff(data.train.offsets).tolist() == [174, 183]  # UCI's description of the set
+    assert data.train.x.shape[1:] == (1, 8, 8) and data.train.x.max() == 1
+
+
+@pytest.mark.parametrize("classes", [(1, 10), (1, 1), (1,), (1, "ten")])
+def test_bad_classes(classes):
+    with pytest.raises(InputError, match=r"data\.classes"):
+        read(Digits(classes=classes))
+
+
+def test_fashion_mnist_from_a_folder_and_damaged(tmp_path, monkeypatch):
+    save_mnist(tmp_path / "fashion-mnist", suffix=".gz")
+    monkeypatch.setenv("FEDEPO_DATA", str(tmp_path))
+    assert_images(FashionMNIST(), names=("pullover", "trouser", "pullover"))
+    file = tmp_path / "fashion-mnist" / "t10k-images-idx3-ubyte.gz"
+    save(file, file.read_bytes()[:-20])
+    with pytest.raises(InputError, match=f"{file.name} is damaged"):
+        read(FashionMNIST())
+
+
+@pytest.mark.parametrize(
+    ("source", "name"), [(FashionMNIST, "FashionMNIST"), (vision.MNIST, "MNIST")]
+)
+def test_a_download_happens_once(tmp_path, monkeypatch, source, name):
+    downloads = []
+
+    def download(dataset):
+        if not dataset._check_exists():
+            downloads.append(dataset.raw_folder)
+            save_mnist(tmp_path / dataset.raw_folder)
+
+    monkeypatch.setattr(datasets.MNIST, "download", download)
+    for _ in range(2):
+        assert read(source(), IID(1)).train.y.tolist() == [2, 1, 2]
+    assert downloads == [str(tmp_path / "cache" / "fedepo" / name / "raw")]
+
+
+@pytest.mark.parametrize("source", [FashionMNIST, vision.MNIST, vision.CIFAR10])
+def test_missing_files_say_what_to_do(tmp_path, source):
+    with pytest.raises(InputError, match=r"could not be downloaded.* FEDEPO_DATA"):
+        read(source())
+    with pytest.raises(InputError, match=r"data\.path: "):
+        read(source(path=tmp_path))
+
+
+def test_mnist_and_kmnist(tmp_path):
+    save_mnist(tmp_path / "MNIST" / "raw")
+    save_mnist(tmp_path / "KMNIST" / "raw")
+    assert_images(vision.MNIST(path=tmp_path))
+    assert_images(vision.KMNIST(path=tmp_path), names=("su", "ki", "su"))
+
+
+def test_emnist_letters_are_upright_and_start_at_a(tmp_path):
+    save_mnist(tmp_path / "EMNIST" / "raw", ("emnist-letters-train", "emnist-letters-test"))
+    upright = np.array([[image.T] for image in PIXELS])
+    assert_images(vision.EMNIST(path=tmp_path, split="letters"), upright, ("b", "a", "b"))
+
+
+def test_qmnist_takes_the_class_from_its_long_labels(tmp_path):
+    for split, rows in (("train", 3), ("test", 2)):
+        raw, labels = tmp_path / "QMNIST" / "raw", LABELS[:rows, None] + np.arange(8)
+        save_idx(raw / f"qmnist-{split}-images-idx3-ubyte", PIXELS[:rows])
+        save_idx(raw / f"qmnist-{split}-labels-idx2-int", labels, kind=12)
+    assert_images(vision.QMNIST(path=tmp_path))
+
+
+@pytest.mark.parametrize("source", [vision.CIFAR10, vision.CIFAR100])
+def test_cifar_has_its_channels_first(tmp_path, monkeypatch, source):
+    kind = getattr(datasets, source.dataset)
+    pixels = (np.arange(3 * 3072).reshape(3, 3072) % 251).astype(np.uint8)
+
+    def stored(name, value):
+        file = save(tmp_path / kind.base_folder / name, pickle.dumps(value))
+        return name, hashlib.md5(file.read_bytes()).hexdigest()
+
+    for files, rows in (("train_list", 3), ("test_list", 2)):
+        batch = {"data": pixels[:rows], "labels": LABELS[:rows].tolist()}
+        monkeypatch.setattr(kind, files, [stored(files, batch)])
+    name, digest = stored("names", {"key": ["ant", "bee", "cat"]})
+    monkeypatch.setattr(kind, "meta", {"filename": name, "key": "key", "md5": digest})
+    assert_images(source(path=tmp_path), pixels.reshape(3, 3, 32, 32), ("cat", "bee", "cat"))
