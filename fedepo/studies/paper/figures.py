@@ -73,7 +73,7 @@ def scaling(summary: pd.DataFrame, protocol: Protocol) -> Figure:
         row[0].set(ylabel=f"{label} to the target", ylim=(0, 1.5 * row[0].get_ylim()[1]))
     handles = panels[0, 0].get_legend_handles_labels()[0]
     if summary.missed.any():
-        label = f"n trials missed it, and count as {protocol.steps:,} steps"
+        label = f"trials that missed,\ncounted as {protocol.steps:,} steps"
         handles.append(Line2D([], [], ls="", marker="o", ms=12, mfc="none", c="grey", label=label))
     _legend(figure, handles)
     figure.suptitle(

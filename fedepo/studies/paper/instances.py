@@ -52,7 +52,7 @@ class Instance:
 
     def evaluate(self, w: Floats) -> tuple[Floats, Floats]:
         """`Family.profile` for every anchor, at one model or at one model per column."""
-        squared = np.vecdot(w, w, axis=0) + 1 - 2 * (self.anchors @ w)
+        squared = np.vecdot(w.T, w.T) + 1 - 2 * (self.anchors @ w)
         return self.family.profile(np.maximum(squared, 0))
 
     @cached_property

@@ -46,7 +46,7 @@ def trace(steps: int = STEPS) -> Trajectories:
     columns = ["algorithm", "step", "loss_1", "loss_2", "worst_weighted_loss", "fallbacks"]
     paths = pd.DataFrame(rows, columns=columns)
     paths["gap"] = paths.worst_weighted_loss / best.value - 1
-    between_anchors = np.linspace(*instance.anchors, num=400, axis=1)
+    between_anchors = np.linspace(instance.anchors[0], instance.anchors[1], 400, axis=1)
     return Trajectories(paths, instance.evaluate(between_anchors)[0], instance.preference, best)
 
 
