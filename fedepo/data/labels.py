@@ -28,6 +28,11 @@ def with_task(pool: Pool, task: Task | None) -> Pool:
                 f"the label has {len(values):,} different numbers, such as "
                 f"{values[values % 1 != 0][0]:g}, which cannot be classes. {way_out}"
             )
+        if np.abs(values).max() >= 2**53:
+            raise InputError(
+                "the label has numbers too long to be told apart. Put a table's label in "
+                "data.categorical, or renumber the classes."
+            )
         within("classes", len(values), "the label", way_out)
         names = [repr(float(value) + 0.0).removesuffix(".0") for value in values]
         pool = replace(pool, labels=labels, classes=names)

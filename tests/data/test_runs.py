@@ -11,7 +11,7 @@ import pytest
 from sklearn.datasets import load_digits
 
 import fedepo
-from fedepo.api.load import load
+from fedepo import load
 from tests.data.samples import CLEAN, HEADER, ROWS, save
 
 LOCAL = {"engine.backend": "local"}

@@ -14,10 +14,10 @@ from fedepo.data.base import Pool
 from fedepo.data.limits import within
 from fedepo.data.tables.cells import Cells, stacked
 from fedepo.data.tables.encoding import Columns, Names
-from fedepo.data.tables.features import AS_CATEGORIES, checked_names, feature_of
+from fedepo.data.tables.features import AS_CATEGORIES, checked_names, feature_of, warn_if_mixed
 from fedepo.data.tables.formats import read_cells
 from fedepo.data.tables.reading import key_of, words
-from fedepo.data.tables.values import Column
+from fedepo.data.tables.values import FEW, Column
 from fedepo.errors import InputError, listing, suggest
 
 if TYPE_CHECKING:
@@ -115,6 +115,8 @@ def _labels(column: Column, table: "Table", categorical: bool) -> Floats | Names
     within("classes", column.variety()[0], f'column "{column.name}"', "Is data.label right?")
     if not categorical and column.is_quantities():
         column.numbers(". Write numbers without their unit" + AS_CATEGORIES)
+    if not categorical:
+        warn_if_mixed(column)
     return _settled(column, table)
 
 
@@ -126,6 +128,11 @@ def _owners(column: Column, table: "Table") -> Names:
 def _settled(column: Column, table: "Table") -> Names:
     """Names that decide whether a row is kept. Beside "EU", "NA" may well be North America."""
     found = checked_names(column)
+    if len(found.names) > max(FEW, 0.9 * len(found.codes)):
+        warnings.warn(
+            f'column "{column.name}" looks like an identifier: nearly every row has its own value.',
+            stacklevel=2,
+        )
     told = "NA" in (*words(table.missing), *words(table.not_missing))
     codes = [name for name in found.names if _CODE.fullmatch(name) and name not in ("YES", "NO")]
     if not told and 2 * len(codes) > len(found.names) and len(rows := column.rows_with("NA")):

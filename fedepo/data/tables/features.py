@@ -49,6 +49,8 @@ def feature_of(column: Column, chosen: bool, categorical: bool) -> Floats | Name
                 return None
         elif distinct > FEW and (distinct > cells / 5 or _IDENTIFIER.search(name)):
             _warn(name, f"has {distinct:,} categories. If it is an identifier, see data.ignore.")
+        else:
+            warn_if_mixed(column)
     within("categories", distinct, f'column "{name}"', "Put it in data.ignore.")
     return checked_names(column)
 
@@ -60,6 +62,16 @@ def checked_names(column: Column) -> Names:
     if alike := [name for name in found.names if counts[name.casefold()] > 1]:
         _warn(column.name, f"has values that differ only in case, kept apart: {listing(alike)}.")
     return found
+
+
+def warn_if_mixed(column: Column) -> None:
+    """For a column with too few numbers to be read as numbers."""
+    if column.has_numbers():
+        _warn(
+            column.name,
+            "mixes numbers and words, and is read as names. If that is right, "
+            "put it in data.categorical.",
+        )
 
 
 def _counts_rows(numbers: Floats) -> bool:

@@ -21,7 +21,7 @@ Row = tuple[int, list[str]]
 
 _HEAD_ROWS = 200
 _BATCH_CELLS = 200_000
-_TOTAL = re.compile(r"(grand )?totals?:?|sum(me)?:?", re.IGNORECASE)
+_TOTAL = re.compile(r"((grand )?totals?|sum(me)?|mean|average):?", re.IGNORECASE)
 
 
 class Layout(NamedTuple):

@@ -59,6 +59,9 @@ class Column:
         alike = self._match(notation.QUANTITY)
         return bool(alike.sum() > max(FEW, self._present(self._no_name).sum() * 0.9))
 
+    def has_numbers(self) -> bool:
+        return bool((self._fits["."] | self._fits[","]).any())
+
     def has_leading_zeros(self) -> bool:
         return bool(pc.any(pc.match_substring_regex(self._text[:10_000], "^0[0-9]{2,}$")).as_py())
 

@@ -85,6 +85,7 @@ def test_categories(tmp_path, cells, settings, expected):
         ("day", ["01/02/2024", "3.4.2024", "5 Jan 2024"], "dates", 1),
         ("zip", ["01234", "98765"], "leading zeros", 2),
         ("sex", ["male", "Male"], "only in case", 3),
+        ("dose", ["1", "low", "high"], "mixes numbers and words", 4),
         ("blank", ["", "?"], "is empty", 2),
     ],
 )
@@ -93,6 +94,16 @@ def test_a_suspect_column_draws_a_warning(tmp_path, name, cells, warning, width)
     with pytest.warns(UserWarning, match=f'column "{name}" .*{warning}'):
         data = read_table(save(tmp_path / "t.csv", f"hospital,{name},x,outcome\n{rows}"))
     assert data.train.x.shape[1] == width
+
+
+@pytest.mark.parametrize(
+    ("labels", "warning"),
+    [(["True", "False", "1"], "mixes"), ([f"p{k}" for k in range(30)], "looks like an identifier")],
+)
+def test_a_suspect_label_draws_a_warning(tmp_path, labels, warning):
+    rows = "".join(f"A,1,{label}\n" for label in labels)
+    with pytest.warns(UserWarning, match=f'column "outcome" {warning}'):
+        read_table(save(tmp_path / "t.csv", "hospital,x,outcome\n" + rows))
 
 
 def test_a_constant_column_is_zero(tmp_path):
@@ -141,6 +152,7 @@ def test_numbered_clients_keep_their_names(tmp_path):
             {"task": "regression"},
             'line 2, column "outcome": "low" is not a number',
         ),
+        ([2**53, 2**53 + 1, 1], {}, "too long"),
         (["yes", "yes"], {}, "needs two classes"),
         (["", "?"], {}, "no row is left"),
         (np.arange(30) / 7, {"task": "classification"}, "cannot be classes"),
