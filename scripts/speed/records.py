@@ -6,7 +6,7 @@ from statistics import median
 from cases import Case
 
 LOSS_TOLERANCE = 1e-5
-DRIFT_TOLERANCE = 1e-3
+DRIFT_TOLERANCE = 3e-4  # rounding gives up to about 2e-5, and losing one client of 1,000 about 7e-4
 
 
 @dataclass(frozen=True)
