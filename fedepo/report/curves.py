@@ -117,6 +117,6 @@ def _leave_out_blow_ups(axes: Axes, curves: Sequence[Curve]) -> None:
     low = min(curve.losses.min() for curve in curves)
     start = np.median([curve.losses[0] for curve in curves])
     sane = ends[ends <= max(start, ends.min())]
-    high = max(sane.max(), min(start, low + 3 * (sane.max() - low)), low + 0.1 * (start - low))
+    high = max(sane.max(), min(start, low + 4 * (np.median(sane) - low)), low + 0.1 * (start - low))
     if high > low:
         axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from fedepo.report.league import has_tenth, is_weighted
+from fedepo.report.league import at_an_end, has_tenth, is_weighted
 from fedepo.report.wording import count, number, percent, series, whole
 from fedepo.studies.standings import OBJECTIVE, Row, Standings
 
@@ -136,6 +136,11 @@ def _caveats(standings: Standings) -> Iterator[str]:
         yield "With one seed, any of these differences may be chance."
     elif all(len(set(row.values(OBJECTIVE))) == 1 for row in ranking):
         yield "The seed changes nothing in this scenario, so the intervals are zero."
+    if cramped := [row.label for row in ranking if at_an_end(standings, row)]:
+        yield (
+            f"For {series(cramped)}, a chosen setting is an end of the range searched, so a "
+            "wider range may do better."
+        )
     if missing := len(standings.rows) - len(ranking):
         yield f"The ranking leaves out {count(missing, 'algorithm')} with no result on some seed."
 

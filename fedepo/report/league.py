@@ -39,7 +39,7 @@ def league(standings: Standings, brief: bool = False) -> Table:
     spread = f"Means over {seeds} seeds ± 95 % intervals" if seeds > 1 else "One seed, no intervals"
     sentences = [
         f"{spread}, after at most {count(study['scenario']['rounds'], 'round')}.",
-        "Bold: the best and its ties.",
+        "Bold: the best, and those that tie with it when compared seed by seed.",
         target_sentence(standings),
         tuning_sentence(standings),
     ]
@@ -61,7 +61,7 @@ def details(standings: Standings) -> list[Table]:
         ]
         accuracies = [
             Column(f"{split}_worst_accuracy", "Worst, %", percent),
-            Column(f"{split}_worst_10_percent_accuracy", "Worst 10 %, %", percent),
+            Column(f"{split}_worst_10_percent_accuracy", "Worst-10 % mean, %", percent),
             Column(f"{split}_mean_accuracy", "Mean, %", percent),
             Column(f"{split}_accuracy_variance", "Variance", rough),
             Column(f"{split}_accuracy_gini", "Gini", _gini),
@@ -119,7 +119,7 @@ def settings(standings: Standings) -> Table:
         chosen = []
         for field, (low, high) in space.items() if points else ():
             values = list(dict.fromkeys(point[field] for point in points))
-            ends = [f"{value:g}{'†' * (not low < value < high)}" for value in values]
+            ends = [f"{value:g}{'†' * _is_end(value, low, high)}" for value in values]
             chosen.append(f"{field} = {' / '.join(ends)}")
         searched = [f"{field} {low:g} to {high:g}" for field, (low, high) in space.items()]
         texts = (", ".join(chosen), ", ".join(searched) or "untuned", assignments(entrant["fixed"]))
@@ -128,6 +128,14 @@ def settings(standings: Standings) -> Table:
         "Every other setting has its default. † An end of the range: a wider one may do better."
     )
     return Table("Settings", ["Algorithm", "Chosen", "Searched", "Fixed"], lines, caption, True)
+
+
+def at_an_end(standings: Standings, row: Row) -> bool:
+    """Whether a chosen value is an end of the range that was searched."""
+    space = standings.study["algorithms"][row.label]["search"]
+    return any(
+        _is_end(value, *space[field]) for run in row.outcomes for field, value in run.point.items()
+    )
 
 
 def is_weighted(standings: Standings) -> bool:
@@ -199,6 +207,11 @@ def _text(row: Row, column: Column) -> str:
         return MISSING
     reached = sum(metrics[column.metric] is not None for metrics in row.metrics)
     return f"on {reached} of {len(row.metrics)} seeds" if reached else "not reached"
+
+
+def _is_end(value: float, low: float, high: float) -> bool:
+    """Grid values are rounded to three digits."""
+    return not 1.005 * low < value < high / 1.005
 
 
 def _is_to_target(column: Column) -> bool:

@@ -39,6 +39,7 @@ def write_page(
         lstrip_blocks=True,
     )
     environment.filters["one_line"] = one_line
+    environment.filters["prose"] = lambda text: one_line(text).replace(" %", "\N{NO-BREAK SPACE}%")
     images = [(plot, _save(plot, folder / FIGURES, formats)) for plot in plots]
     page = environment.get_template(template).render(images=images, **content)
     write_atomically(folder / REPORT, page.encode(errors="backslashreplace"))

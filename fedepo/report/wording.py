@@ -7,19 +7,19 @@ from typing import Any
 MISSING = "–"
 
 
-def number(value: float | None, margin: float | None = None) -> str:
-    """Four significant digits, and the margin to the same place."""
+def number(value: float | None, margin: float | None = None, digits: int = 4) -> str:
+    """Some significant digits, and the margin to the same place."""
     if value is None or not math.isfinite(value):
         return MISSING
     if value and not 1e-3 <= abs(value) < 1e5:
         return _with_margin(value, margin, ".1e")
-    places = max(0, 3 - math.floor(math.log10(abs(value)))) if value else 0
+    places = max(0, digits - 1 - math.floor(math.log10(abs(value)))) if value else 0
     return _with_margin(value, margin, f",.{places}f")
 
 
 def rough(value: float | None, margin: float | None = None) -> str:
     """Two significant digits, for figures that span many orders of magnitude."""
-    return MISSING if value is None else _with_margin(value, margin, ".1e" if value else ".0f")
+    return number(value, margin, digits=2)
 
 
 def percent(value: float | None, margin: float | None = None) -> str:
