@@ -78,7 +78,7 @@ def test_lazy_layers_are_filled_from_the_seed():
 @pytest.mark.skipif(torch.cuda.is_available(), reason="this machine has a GPU")
 @pytest.mark.parametrize("backend", ["local", "ray"])
 def test_a_missing_gpu_is_an_error(backend):
-    with pytest.raises(fedepo.InputError, match='engine.device "cuda" is not available'):
+    with pytest.raises(fedepo.InputError, match=r'engine\.device "cuda" is not available'):
         train(mlp(), pairs(), backend=backend, device="cuda")
 
 

@@ -20,7 +20,8 @@ def fixed():
     return nn.Sequential(nn.Flatten(), nn.Linear(64, 6), nn.BatchNorm1d(6), nn.Linear(6, 10))
 
 def sized(shape, outputs, width=2):
-    net = nn.Sequential(nn.Flatten(), nn.Linear(shape[1] * shape[2], width), nn.Linear(width, outputs))
+    pixels = shape[1] * shape[2]
+    net = nn.Sequential(nn.Flatten(), nn.Linear(pixels, width), nn.Linear(width, outputs))
     nn.init.constant_(net[1].bias, random.random())
     return net
 

@@ -48,6 +48,10 @@ def _private_copy(model: nn.Module) -> nn.Module:
     if not isinstance(model, nn.Module):
         found = f"the class {model.__name__}" if isinstance(model, type) else type(model).__name__
         raise InputError(f"model should be an instance of torch.nn.Module, not {found}.")
+    if any(isinstance(layer, torch.jit.ScriptModule) for layer in model.modules()):
+        raise InputError(
+            "the model holds TorchScript. Give the module that was scripted or traced."
+        )
     try:
         module = copy.deepcopy(model).cpu()
     except Exception as error:

@@ -99,7 +99,7 @@ class ScatteredRows(Rows):
     def take(self, rows: slice | Indices) -> tuple[torch.Tensor, torch.Tensor]:
         picks: Indices = np.r_[rows]
         runs = np.split(picks, np.flatnonzero(np.diff(self.owners(picks))) + 1)
-        owners = [self.owners(run[0]) for run in runs]
+        owners = self.owners(np.array([run[0] for run in runs])).tolist()
         inputs, targets = zip(
             *(
                 self.holdings[k].read(run - self.offsets[k])
@@ -163,13 +163,11 @@ def _holding(data: Any, name: str, place: str) -> Holding:
         indices = np.asarray(inner.indices, dtype=np.int64)
         inner, chosen = inner.dataset, indices if chosen is None else indices[chosen]
     if type(inner) is TensorDataset and len(inner.tensors) == 2:
-        x, y = inner.tensors
-    elif is_pair(data):
-        x, y = data
-    else:
+        data = tuple(inner.tensors)
+    elif not is_pair(data):
         _check_dataset(data, place)
         return _Samples(data, name)
-    x, y = _numbers(x, f"{place}: x"), _numbers(y, f"{place}: y")
+    x, y = _numbers(data[0], f"{place}: x"), _numbers(data[1], f"{place}: y")
     if not (x.ndim and y.ndim and len(x) == len(y)):
         raise InputError(
             f"{place}: x has shape {x.shape} and y has shape {y.shape}. "

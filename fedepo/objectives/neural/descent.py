@@ -68,14 +68,15 @@ class Descent:
     def _parts(self, task: Task) -> Iterator[tuple[Indices, LocalResult]]:
         left = np.ones(len(task.members), dtype=bool)
         for kind, positions, steps, width in self._cohorts(task):
-            if kind not in self._kinds:
-                continue
             try:
                 result = self._together(kind, task.part(positions), steps, width)
             except Exception:
                 # The model does not suit the cohort, or a client fails, whom the loop will name.
+                # Planning anew makes this round like the later ones, as resuming needs.
                 self._kinds.remove(kind)
-                continue
+                others = np.flatnonzero(left)
+                yield from ((others[own], each) for own, each in self._parts(task.part(others)))
+                return
             left[positions] = False
             yield positions, result
         if left.any():
@@ -95,7 +96,7 @@ class Descent:
             alike[task.work.step_count(size, batch_size), (width - 1).bit_length()].append(position)
         for (steps, _), positions in alike.items():
             width = int(widths[positions].max())
-            for kind in list(self._kinds):
+            for kind in self._kinds:
                 if (numbers := kind.numbers(self._network, steps * width)) is None:
                     continue
                 each = numbers * self._network.dtype.itemsize + width * self._passes.row_bytes

@@ -305,7 +305,7 @@ def _check_labels(
     wrong = counted & ~((labels >= 0) & (labels < classes) & (labels == np.round(labels)))
     if wrong.any():
         row, column = np.argwhere(wrong)[0]
-        owner = rows.owners(row)
+        owner = int(rows.owners(row))
         raise InputError(
             f'client "{names[owner]}": {kind} row {row - rows.offsets[owner]} has the label '
             f"{labels[row, column]}, but the model has {classes} outputs. "
@@ -315,7 +315,7 @@ def _check_labels(
         labelled = np.logical_or.reduceat(counted.any(1), rows.offsets[:-1])
         if not labelled.all():
             raise InputError(
-                f'client "{names[labelled.argmin()]}": every label is the ignored {ignored}, '
+                f'client "{names[int(labelled.argmin())]}": every label is the ignored {ignored}, '
                 "so it has no loss. Leave the client out."
             )
 

@@ -35,7 +35,7 @@ def with_vector(module: nn.Module, w: Floats, buffers: Buffers) -> nn.Module:
         parameter.data.copy_(part.view_as(parameter))
         parameter.grad = None
     for name, value in buffers.items():
-        _assign(dict(module.named_buffers())[name], value)
+        _assign(module.get_buffer(name), value)
     return module.eval()
 
 

@@ -38,6 +38,10 @@ def tied():
     return model
 
 
+def sequence():
+    return seeded(nn.Unflatten(1, (1, 5)), wide(), nn.Flatten())
+
+
 def convolution():
     return seeded(nn.Unflatten(1, (1, 5)), nn.Conv1d(1, 2, 3), nn.Flatten(), nn.Linear(6, 3))
 
@@ -53,6 +57,7 @@ MODELS = {
     "frozen layer": (lambda: wide(nn.Linear(5, 5).requires_grad_(False)), cohorts.Factored),
     "narrow": (mlp, cohorts.Stacked),
     "tied": (tied, cohorts.Stacked),
+    "linear on a sequence": (sequence, cohorts.Stacked),
     "convolution": (convolution, cohorts.Stacked),
     "embedding": (embedding, None),
     "branching": (lambda: mlp(Apply(lambda x: x if x.isfinite().all() else -x)), None),

@@ -1,0 +1,27 @@
+import re
+from pathlib import Path
+
+import torch
+
+import fedepo
+
+PAGE = (Path(__file__).parents[2] / "docs" / "models.md").read_text(encoding="utf-8")
+TRAINING, FACTORY = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
+(SCENARIO,) = re.findall(r"```toml\n(.*?)```", PAGE, re.DOTALL)
+
+
+def test_the_training_example_serves_the_small_client():
+    names = {}
+    with torch.random.fork_rng():
+        exec(TRAINING, names)
+    city, village = names["result"].clients
+    assert city.test_accuracy is None
+    assert village.test_accuracy > 0.65
+
+
+def test_the_factory_example_learns(tmp_path):
+    (tmp_path / "nets.py").write_text(FACTORY)
+    (tmp_path / "own.toml").write_text(SCENARIO)
+    result = fedepo.run(tmp_path / "own.toml", overrides={"engine.backend": "local"})
+    assert result.model[1].out_features == 16
+    assert min(client.test_accuracy for client in result.clients) > 0.85
