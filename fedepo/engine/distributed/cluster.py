@@ -9,11 +9,14 @@ import tempfile
 import threading
 from collections.abc import Iterator
 from concurrent.futures import Future
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from functools import partial
 from pathlib import Path
+from typing import Any
 from unittest import mock
 
 from fedepo.engine.distributed.notices import quiet_notices
+from fedepo.engine.distributed.reaper import reaping
 from fedepo.errors import InputError
 
 _ANSWER_SECONDS = 3.0
@@ -89,12 +92,14 @@ _CONNECTION = _Connection()
 def _keep(address: str | None, ready: Future[None], done: threading.Event) -> None:
     from ray._private import ray_constants
 
-    with ExitStack() as stack:
+    with ExitStack() as guard, ExitStack() as stack:
         try:
             # Ray's native handler prints a stack trace on SIGTERM, and ends by resetting ours.
             with mock.patch.object(ray_constants, "RAY_DISABLE_FAILURE_SIGNAL_HANDLER", True):
                 if address is None:
-                    _start(stack)
+                    with _in_groups_of_their_own():
+                        _start(stack)
+                    guard.enter_context(reaping(*_belongings()))
                 else:
                     _join(address, stack)
         except BaseException as error:
@@ -153,6 +158,27 @@ def _start(stack: ExitStack) -> None:
             logging_level=logging.ERROR,
             _temp_dir=str(folder),
         )
+
+
+def _in_groups_of_their_own() -> AbstractContextManager[Any]:
+    """A SIGTERM to our process group would stall Ray's processes for ten seconds, and us too."""
+    from ray._private import services
+
+    if os.name != "posix":
+        return nullcontext()
+    apart = partial(services.ConsolePopen, process_group=0)
+    return mock.patch.object(services, "ConsolePopen", apart)
+
+
+def _belongings() -> tuple[list[int], str]:
+    """The processes of the cluster that has just started, and its temporary folder."""
+    import psutil
+    from ray._private import worker
+
+    node: Any = worker._global_node
+    pids = [info.process.pid for infos in node.all_processes.values() for info in infos]
+    children = [child.pid for pid in pids for child in psutil.Process(pid).children()]
+    return pids + children, node.get_temp_dir_path()
 
 
 def _join(address: str, stack: ExitStack) -> None:
