@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fedepo.algorithms.base import Algorithm, State, spread, unbiasing
+from fedepo.algorithms.base import State, spread, unbiasing
 from fedepo.algorithms.federation import Federation, Setting
+from fedepo.algorithms.primal_dual import PrimalDual
 from fedepo.arrays import Floats
 from fedepo.errors import InputError, listing
 from fedepo.settings import Positive
@@ -32,7 +33,7 @@ def refuse_negative(losses: Floats, clients: Federation, algorithm: str) -> None
 
 
 @dataclass(frozen=True)
-class EPOAL(Algorithm):
+class EPOAL(PrimalDual):
     """Exact Pareto optimisation via the augmented Lagrangian (Park et al., 2025, Algorithm 1).
 
         w ← w − μ G([p]₊ + η L_r J)        p ← p + μ L_r J        p₀ = 1/K
@@ -56,11 +57,6 @@ class EPOAL(Algorithm):
             w=state.w - self.step_size * unbiasing(clients) * clients.weighted_gradient(weights),
             dual=state.dual + self.step_size * spread(imbalance, clients),
         )
-
-    def converged(self, previous: State, state: State, setting: Setting) -> bool:
-        if setting.tolerance is None or not super().converged(previous, state, setting):
-            return False
-        return bool(np.linalg.norm(state.dual - previous.dual) <= setting.tolerance)
 
     def explain(self, state: State, losses: Floats, setting: Setting) -> str:
         weighted = setting.preference * losses

@@ -15,6 +15,7 @@ from fedepo.arrays import Floats
 
 _ARMIJO = 1e-4
 _WOLFE = 0.9
+_ROUNDING_UNITS = 100
 _STRETCH = 4.0
 _SHRINK = (0.05, 0.5)
 _RETREAT = 0.1
@@ -94,14 +95,17 @@ def _trial(state: QuasiNewtonState, clients: Federation, cap: float) -> QuasiNew
         return _shortened(state, _RETREAT)
     merit, _ = state.multipliers.merit(weighted, cap)
     promised = -state.length * float(base.gradient @ state.direction)
-    rounding = setting.precision * float(base.y @ np.abs(base.weighted))
-    accepted = merit <= base.merit - _ARMIJO * promised + rounding or (state.w == base.w).all()
-    if accepted or worst_mean(weighted, cap) < state.record.objective:
+    accepted = merit <= base.merit - _ARMIJO * promised or (state.w == base.w).all()
+    # Where rounding can hide the decrease, the slope at the trial point decides instead.
+    size = float(base.y @ np.abs(base.weighted))
+    unclear = merit <= base.merit + _ROUNDING_UNITS * setting.precision * size
+    if accepted or unclear or worst_mean(weighted, cap) < state.record.objective:
         point = _point(state.w, weighted, state.multipliers, clients, cap)
         if not math.isfinite(point.gradient @ point.gradient):
             return _shortened(state, _RETREAT)
         state = state._replace(record=_recorded(state.record, point, losses, setting, cap))
-        if accepted:
+        overshoot = state.length * float(point.gradient @ state.direction)
+        if accepted or (unclear and overshoot <= _WOLFE * promised):
             return _moved(_learned(state, point, setting), point, clients, cap)
     parabola_minimum = promised / (2 * (merit - base.merit + promised))
     return _shortened(state, float(np.clip(np.nan_to_num(parabola_minimum), *_SHRINK)))

@@ -1,0 +1,118 @@
+"""Counts the rounds that untuned `epo-al-plus` and tuned baselines need to reach the optimum.
+
+    python scripts/benchmark_rounds.py exact [TASK...]    rounds to a relative gap of 1e-3
+    python scripts/benchmark_rounds.py noisy              sampled clients and an MLP
+
+Nothing here is timed. Baselines are tuned on the very training figure that is reported, and the
+best round of their best setting counts, which can only favour them.
+"""
+
+import argparse
+import itertools
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+import fedepo
+
+GAP = 1e-3
+LOCAL = {"engine.backend": "local"}
+TASKS: dict[str, tuple[str, dict[str, Any]]] = {
+    "digits": ("digits", {"partition.kind": "by-label", "data.test_fraction": 0}),
+    "heart": ("heart", {"data.test_fraction": 0}),
+    "fashion-3": ("fashion-3", {}),
+    "fashion-100": ("fashion-100", {}),
+}
+SUBGRADIENT_STEPS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
+AFL_STEPS = (0.01, 0.03, 0.1, 0.3, 1.0)
+AFL_DUAL_STEPS = (0.001, 0.01, 0.1)
+ADAM_STEPS = (0.001, 0.003, 0.01, 0.03)
+SEEDS = (0, 1, 2)
+
+
+def solve(task: str, algorithm: fedepo.Algorithm, rounds: int, dtype: str) -> fedepo.Result:
+    scenario, overrides = TASKS[task]
+    overrides = LOCAL | overrides | {"rounds": rounds, "dtype": dtype}
+    return fedepo.run(scenario, overrides=overrides, algorithm=algorithm)
+
+
+def rounds_to_gap(result: fedepo.Result, optimum: float) -> float:
+    within = np.flatnonzero(result.history["worst_weighted_loss"] <= optimum * (1 + GAP))
+    return int(within[0]) + 1 if len(within) else np.inf
+
+
+def best_of(task: str, grid: Iterable[fedepo.Algorithm], rounds: int, optimum: float) -> str:
+    outcomes = []
+    for algorithm in grid:
+        result = solve(task, algorithm, rounds, "float32")
+        lowest = np.min(result.history["worst_weighted_loss"], initial=np.inf)
+        outcomes.append((rounds_to_gap(result, optimum), lowest, algorithm.step_size))
+    needed, lowest, step = min(outcomes)
+    if np.isfinite(needed):
+        return f"{needed:,} (step {step:g})"
+    return f"over {rounds:,} (gap {lowest / optimum - 1:.1%}, step {step:g})"
+
+
+def exact(tasks: Iterable[str]) -> None:
+    print(
+        "| Task | Optimum | Lower bound | Stops after | epo-al-plus | Subgradient | AFL, momentum |"
+    )
+    print("| --- " * 7 + "|")
+    for task in tasks:
+        result = solve(task, fedepo.EPOALPlus(), 2000, "float64")
+        optimum = result.worst_weighted_loss
+        needed = int(rounds_to_gap(result, optimum))
+        subgradients = map(fedepo.Subgradient, SUBGRADIENT_STEPS)
+        afls = (
+            fedepo.AFL(step, dual_step, output="last", optimizer="momentum")
+            for step, dual_step in itertools.product(AFL_STEPS, AFL_DUAL_STEPS)
+        )
+        print(
+            f"| {task} | {optimum:.8f} | {result.lower_bound:.8f} | {result.rounds} | {needed} "
+            f"| {best_of(task, subgradients, 10 * needed, optimum)} "
+            f"| {best_of(task, afls, 2 * needed, optimum)} |",
+            flush=True,
+        )
+
+
+def figures(algorithm: fedepo.Algorithm, seed: int) -> list[float]:
+    overrides = LOCAL | {"rounds": 1500, "evaluate_every": 1500, "seed": seed}
+    result = fedepo.run("fashion-sampled", overrides=overrides, algorithm=algorithm)
+    accuracies = sorted(c.test_accuracy for c in result.clients if c.test_accuracy is not None)
+    tenth = accuracies[: len(accuracies) // 10]
+    return [result.worst_weighted_loss, 100 * np.mean(tenth), 100 * np.mean(accuracies)]
+
+
+def noisy() -> None:
+    adam: dict[str, Any] = {"optimizer": "adam", "schedule": "cosine", "averaging": False}
+    step = min(ADAM_STEPS, key=lambda step: figures(fedepo.FedAvg(step, **adam), SEEDS[0])[0])
+    prodigy: dict[str, Any] = {
+        "optimizer": "prodigy",
+        "schedule": "inverse-sqrt",
+        "averaging": True,
+    }
+    rows = {
+        "fedavg | Prodigy, averaged": fedepo.FedAvg(1.0, **prodigy),
+        "epo-al-plus, defaults | Prodigy, averaged": fedepo.EPOALPlus(),
+        "epo-al-plus, worst 25 % | Prodigy, averaged": fedepo.EPOALPlus(worst_share=0.25),
+        f"fedavg | Adam {step:g}, cosine": fedepo.FedAvg(step, **adam),
+        f"epo-al-plus | Adam {step:g}, cosine": fedepo.EPOALPlus(step_size=step, **adam),
+    }
+    print("| Algorithm | Optimiser | Worst training loss | Worst-10 % accuracy | Mean accuracy |")
+    print("| --- " * 5 + "|")
+    for label, algorithm in rows.items():
+        table = np.array([figures(algorithm, seed) for seed in SEEDS])
+        cells = (
+            f"{column.mean():.{digits}f} ± {column.std(ddof=1):.{digits}f}"
+            for column, digits in zip(table.T, (3, 1, 1), strict=True)
+        )
+        print(f"| {label} | {' | '.join(cells)} |", flush=True)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("part", choices=("exact", "noisy"))
+    parser.add_argument("tasks", nargs="*", help=f"of {', '.join(TASKS)}; by default all")
+    arguments = parser.parse_args()
+    exact(arguments.tasks or TASKS) if arguments.part == "exact" else noisy()

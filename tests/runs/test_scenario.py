@@ -1,0 +1,63 @@
+import pytest
+
+import fedepo
+from fedepo.runs.loading import load, parse_overrides, shipped
+
+
+def loaded(*assignments, scenario="digits"):
+    return load(scenario, parse_overrides(assignments))
+
+
+@pytest.mark.parametrize(
+    ("assignment", "words"),
+    [
+        ("round=3", 'unknown key "round". Did you mean "rounds"'),
+        ("step_size=3", 'Did you mean "algorithm.step_size"'),
+        ("algorithm.stepsize=3", 'unknown key "algorithm.stepsize".*Did you mean "step_size"'),
+        ("algorithm.batch_size=3", "It belongs at the top"),
+        ("algorithm.name=epoal", 'algorithm.name: unknown name "epoal". Did you mean "epo-al"'),
+        ("algorithm.step_size=0", "algorithm.step_size should be greater than 0, but is 0"),
+        ("algorithm.step_size=nan", "algorithm.step_size should be"),
+        ("algorithm.step_size=true", "algorithm.step_size should be a number"),
+        ("algorithm=afl", "algorithm should be a table"),
+        ("data.source=digit", 'Did you mean "digits"'),
+        ("data.source=", "data.source is required"),
+        ("partition.alpha=-1", "partition.alpha should be greater than 0"),
+        ("engine.actors=0", "engine.actors should be"),
+        ("dtype=half", 'dtype should be "float32" or "float64"'),
+        ("rounds.x=1", "rounds is not a table"),
+        ("rounds", "needs KEY=VALUE"),
+    ],
+)
+def test_a_bad_key_or_value_is_named(assignment, words):
+    with pytest.raises(fedepo.InputError, match=words):
+        loaded(assignment)
+
+
+def test_naming_another_algorithm_drops_the_old_settings_whatever_the_order():
+    scenario = loaded("algorithm.dual_step_size=0.5", "algorithm.name=afl")
+    assert scenario.algorithm == fedepo.AFL(dual_step_size=0.5)
+
+
+def test_naming_the_same_algorithm_keeps_its_settings():
+    assert loaded("algorithm.name=epo-al").algorithm == loaded().algorithm != fedepo.EPOAL()
+
+
+@pytest.mark.parametrize("name", shipped())
+def test_shipped_scenarios_are_valid(name):
+    assert load(name).plan.rounds > 0
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_only_the_data_is_required_and_paths_start_at_the_file(tmp_path, encoding):
+    file = tmp_path / "mine.toml"
+    file.write_text('[data]\r\nsource = "fashion-mnist"\r\npath = "bilder/größe"\r\n', encoding)
+    scenario = load(file)
+    assert scenario.data.path == str(tmp_path / "bilder/größe")
+    assert (scenario.algorithm, scenario.plan.rounds) == (fedepo.EPOALPlus(), 300)
+
+
+def test_broken_toml_names_the_line(tmp_path):
+    (tmp_path / "bad.toml").write_text("rounds = 3\n[data\n")
+    with pytest.raises(fedepo.InputError, match=r"bad\.toml.*line 2"):
+        load(tmp_path / "bad.toml")
