@@ -19,7 +19,7 @@ from fedepo.objectives.neural.criteria import Criterion
 from fedepo.objectives.neural.group import TorchGroup
 from fedepo.objectives.neural.network import Network, trained_parameters, with_vector
 from fedepo.objectives.neural.passes import Passes
-from fedepo.objectives.neural.plain import plain_layers
+from fedepo.objectives.neural.plain import affine_layers
 from fedepo.objectives.neural.rows import Rows
 from fedepo.objectives.neural.traits import Traits, probe
 
@@ -61,7 +61,7 @@ class TorchClients(Clients):
         self.dtype = precision(self.module)
         self.noisy = self.traits.random or self.train.random
         self.read_only = not (self.train.lazy or (self.test is not None and self.test.lazy))
-        convex = self.criterion.convex and _is_affine(self.module) and not self.noisy
+        convex = self.criterion.convex and affine_layers(self.module) and not self.noisy
         self.convexity = self.l2 if convex else 0.0
 
     def subset(self, members: Indices) -> Self:
@@ -113,10 +113,3 @@ def precision(module: nn.Module) -> str:
         found = " and ".join(sorted(dtypes))
         raise InputError(f"the model's parameters are {found}. Use all float32 or all float64.")
     return dtypes.pop()
-
-
-def _is_affine(module: nn.Module) -> bool:
-    """Whether the outputs are, for certain, an affine function of the parameters."""
-    layers = plain_layers(module)
-    harmless = (nn.Flatten, nn.Identity)
-    return [type(each) for each in layers or [] if type(each) not in harmless] == [nn.Linear]

@@ -1,10 +1,14 @@
 """Loss functions in the form that a fused pass needs: one loss per row."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 from torch.nn import functional
+
+_VECTOR_WIDTH = 16
+_MANY_ROWS = 512
 
 
 class Criterion(NamedTuple):
@@ -29,8 +33,17 @@ def row_means(values: Tensor) -> Tensor:
     return values if values.ndim == 1 else values.flatten(1).mean(1)
 
 
+def across_rows(
+    loss: Callable[[Tensor, Tensor], Tensor], outputs: Tensor, labels: Tensor
+) -> Tensor:
+    """An unreduced loss over classes. With few classes, torch is faster along the rows."""
+    if outputs.ndim == 2 and outputs.shape[1] < _VECTOR_WIDTH and len(outputs) >= _MANY_ROWS:
+        return loss(outputs.T[None], labels[None])[0]
+    return loss(outputs, labels)
+
+
 def _cross_entropy(outputs: Tensor, targets: Tensor) -> Tensor:
-    return functional.cross_entropy(outputs, targets, reduction="none")
+    return across_rows(partial(functional.cross_entropy, reduction="none"), outputs, targets)
 
 
 def _top_class_is_right(outputs: Tensor, targets: Tensor) -> tuple[Tensor, float]:

@@ -18,7 +18,7 @@ from torch.nn import functional
 
 from fedepo.arrays import Array
 from fedepo.errors import InputError, lookup
-from fedepo.objectives.neural.criteria import Criterion, row_means
+from fedepo.objectives.neural.criteria import Criterion, across_rows, row_means
 from fedepo.objectives.neural.network import Network, trained_parameters
 from fedepo.objectives.neural.plain import is_plain, plain_layers
 from fedepo.objectives.neural.rows import Rows
@@ -144,7 +144,7 @@ class _Unreduced:
 
     def of_labels(self, outputs: Tensor, targets: Tensor) -> Tensor:
         outputs = outputs.reshape(len(targets), *self.shape)
-        return self._rows(self.loss(outputs, _labels(outputs, targets)))
+        return self._rows(across_rows(self.loss, outputs, _labels(outputs, targets)))
 
     def mass(self, targets: Tensor) -> Tensor:
         labels, weight = targets.long(), self.loss.weight

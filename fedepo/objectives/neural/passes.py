@@ -14,6 +14,7 @@ from fedepo.objectives.neural import generators
 from fedepo.objectives.neural.criteria import Criterion
 from fedepo.objectives.neural.network import Network
 from fedepo.objectives.neural.rows import Rows, offsets_of
+from fedepo.objectives.neural.thin import fastest_forward
 from fedepo.objectives.neural.traits import Traits
 from fedepo.randomness import Purpose, stream
 
@@ -58,6 +59,7 @@ class Passes:
     ) -> None:
         self.network, self.criterion, self.traits = network, criterion, traits
         self.names, self.ids = names, ids
+        self._model = fastest_forward(network.module, network.device)
         self.fusable = not (traits.mixes or traits.random or traits.stateful)
         budget = _MIXED_BYTES if traits.mixes else _FUSED_BYTES
         self.row_bytes = max(traits.graph_bytes, traits.passing_bytes) + traits.input_bytes
@@ -141,7 +143,7 @@ class Passes:
         x, y = data.take(rows)
         if self.traits.overwrites or self.network.device.type != "cpu":
             x, y = x.to(self.network.device, copy=True), y.to(self.network.device, copy=True)
-        outputs, criterion = self.network.module(x), self.criterion
+        outputs, criterion = self._model(x), self.criterion
         mass = None if criterion.mass is None else criterion.mass(y)
         return Pass(criterion.per_row(outputs, y), mass, outputs, y)
 

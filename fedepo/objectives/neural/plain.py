@@ -26,3 +26,11 @@ def plain_layers(module: nn.Module) -> list[nn.Module] | None:
             return None
         layers += inner
     return layers
+
+
+def affine_layers(module: nn.Module) -> list[nn.Module] | None:
+    """The module's layers, if it is for certain one `Linear` with nothing but reshaping."""
+    layers = plain_layers(module) or []
+    harmless = (nn.Flatten, nn.Identity)
+    alone = [type(each) for each in layers if type(each) not in harmless] == [nn.Linear]
+    return layers if alone else None
