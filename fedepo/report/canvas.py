@@ -40,6 +40,7 @@ _STYLE: dict[str, Any] = {
     "ytick.color": GREY,
     "xtick.labelcolor": "#4a5563",
     "ytick.labelcolor": "#4a5563",
+    "figure.constrained_layout.wspace": 0.05,
     "legend.frameon": False,
     "savefig.dpi": 160,
     "svg.fonttype": "none",  # the browser has fonts for scripts that Matplotlib's lacks
@@ -106,6 +107,7 @@ def by_name(axes: Axes, names: Sequence[str]) -> None:
     axes.set_yticks(range(len(names)), [label(name) for name in names])
     axes.set_ylim(len(names) - 0.4, -0.6)
     axes.tick_params(axis="y", length=0)
+    axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     axes.spines["left"].set_visible(False)
 
 

@@ -116,7 +116,10 @@ def _leave_out_blow_ups(axes: Axes, curves: Sequence[Curve]) -> None:
     ends = np.array([curve.losses[-1] for curve in curves])
     low = min(curve.losses.min() for curve in curves)
     start = np.median([curve.losses[0] for curve in curves])
-    sane = ends[ends <= max(start, ends.min())]
+    sane = ends[ends <= max(start + 2 * abs(start), ends.min())]
+    if 2 * len(sane) < len(ends) and low > 0:  # there is no rest
+        canvas.logarithmic(axes)
+        return
     high = max(sane.max(), min(start, low + 4 * (np.median(sane) - low)), low + 0.1 * (start - low))
     if high > low:
         axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))

@@ -8,6 +8,7 @@ from fedepo.report.wording import count, number, percent, series, whole
 from fedepo.studies.standings import OBJECTIVE, Row, Standings
 
 _OURS = ("epo-al-plus", "epo-al")
+_NOTABLE = 0.01
 
 
 class Findings(NamedTuple):
@@ -34,9 +35,9 @@ def findings(standings: Standings) -> Findings:
 def setbacks(standings: Standings) -> list[str]:
     """Why each row without figures has none."""
     return [
-        f"{row.label}: {row.status}. {row.setbacks[0].message.partition(chr(10))[0]}"
+        f"{row.label} ({row.status}): {message.splitlines()[0].removeprefix('Diverged. ')}"
         for row in standings.rows
-        if row.setbacks
+        for message in [outcome.message or "no reason given." for outcome in row.setbacks[:1]]
     ]
 
 
@@ -101,7 +102,7 @@ def _speed(standings: Standings) -> Iterator[str]:
     if not reached:
         yield "No algorithm reaches the target on every seed."
         return
-    rounds = f"{whole(reached[0].mean(metric))} rounds"
+    rounds = count(round(reached[0].mean(metric)), "round")
     if len(reached) == 1:
         yield f"Only {reached[0].label} reaches the target on every seed, in {rounds}."
     elif len(leaders) > 1:
@@ -136,6 +137,12 @@ def _caveats(standings: Standings) -> Iterator[str]:
         yield "With one seed, any of these differences may be chance."
     elif all(len(set(row.values(OBJECTIVE))) == 1 for row in ranking):
         yield "The seed changes nothing in this scenario, so the intervals are zero."
+    if held_back := [row.label for row in ranking if _held_back(row, standings.study["seeds"][0])]:
+        yield (
+            f"For {series(held_back)}, the setting that validated best is not the one that "
+            "trained best, so the table understates how low the training loss can go. "
+            "compare.validation = 0 tunes for that instead."
+        )
     if cramped := [row.label for row in ranking if at_an_end(standings, row)]:
         yield (
             f"For {series(cramped)}, a chosen setting is an end of the range searched, so a "
@@ -143,6 +150,18 @@ def _caveats(standings: Standings) -> Iterator[str]:
         )
     if missing := len(standings.rows) - len(ranking):
         yield f"The ranking leaves out {count(missing, 'algorithm')} with no result on some seed."
+
+
+def _held_back(row: Row, first_seed: int) -> bool:
+    for seed, run in enumerate(row.outcomes, first_seed):
+        tried = [
+            (outcome.worst_weighted_loss, outcome.point == run.point)
+            for key, outcome in row.grid.items()
+            if key.seed == seed and outcome.worst_weighted_loss is not None
+        ]
+        if any(chosen and loss - min(tried)[0] > _NOTABLE * abs(loss) for loss, chosen in tried):
+            return True
+    return False
 
 
 def _value(row: Row, metric: str) -> str:

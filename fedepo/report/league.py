@@ -57,14 +57,14 @@ def details(standings: Standings) -> list[Table]:
             Column(f"{split}_worst_loss", "Worst loss", number),
             Column(f"{split}_mean_loss", "Mean loss", number),
             Column(f"{split}_loss_variance", "Variance", rough),
-            Column(f"{split}_loss_gini", "Gini", _gini),
+            Column(f"{split}_loss_gini", "Gini", wording.share),
         ]
         accuracies = [
             Column(f"{split}_worst_accuracy", "Worst, %", percent),
             Column(f"{split}_worst_10_percent_accuracy", "Worst-10 % mean, %", percent),
             Column(f"{split}_mean_accuracy", "Mean, %", percent),
             Column(f"{split}_accuracy_variance", "Variance", rough),
-            Column(f"{split}_accuracy_gini", "Gini", _gini),
+            Column(f"{split}_accuracy_gini", "Gini", wording.share),
         ]
         each = "Each client counts once."
         tables.append(_table(standings, f"Clients' {title} loss", losses, f"{each} {caption}"))
@@ -163,7 +163,10 @@ def tuning_sentence(standings: Standings) -> str:
         return "No algorithm was tuned."
     judge = "the worst training loss"
     if study["validation"]:
-        judge = f"the worst loss on {100 * study['validation']:g} % of the training rows, held out"
+        worst = "worst-10 %" if has_tenth(standings) else "worst"
+        judge = (
+            f"the {worst} loss on {100 * study['validation']:g} % of the training rows, held out"
+        )
     where = "on each seed" if comparison["tune_each_seed"] else f"on seed {study['seeds'][0]}"
     grid = count(comparison["grid_size"], "setting")
     return f"Each tuned algorithm had a grid of {grid}, judged {where} by {judge}."
@@ -216,7 +219,3 @@ def _is_end(value: float, low: float, high: float) -> bool:
 
 def _is_to_target(column: Column) -> bool:
     return column.metric.endswith("_to_target")
-
-
-def _gini(value: float | None, margin: float | None) -> str:
-    return f"{value:.3f}" + (f" ± {margin:.3f}" if margin else "")

@@ -57,9 +57,19 @@ def label_plot(names: Sequence[str], data: Mapping[str, Any] | None, when: str =
     return [Plot("label-mix", "Label mix", caption, lambda: label_mix(names, classes, counts))]
 
 
+def data_notes(data: Mapping[str, Any] | None) -> list[str]:
+    return [f"Data: {note}" for note in data["notes"]] if data else []
+
+
+def data_name(scenario: Mapping[str, Any]) -> str:
+    data = scenario["data"]
+    is_file = data["source"] == "table" and isinstance(data["path"], str)
+    return Path(data["path"]).name if is_file else data["source"]
+
+
 def setting_words(scenario: Mapping[str, Any], clients: int) -> list[str]:
     """A scenario in a few phrases."""
-    words = [scenario["data"]["source"], count(clients, "client")]
+    words = [data_name(scenario), count(clients, "client")]
     if "clients_per_round" in scenario:
         words[-1] += f", {scenario['clients_per_round']:,} a round"
     if "partition" in scenario:

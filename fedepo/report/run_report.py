@@ -9,19 +9,19 @@ import tomli_w
 
 from fedepo.engine.history import History
 from fedepo.engine.result import ClientResult
-from fedepo.report.page import Plot, label_plot, setting_words, write_page
+from fedepo.report.page import Plot, data_name, data_notes, label_plot, setting_words, write_page
 from fedepo.report.table import Cell, Line, Table
-from fedepo.report.wording import count, number, percent, rough, whole
+from fedepo.report.wording import count, number, percent, rough, share, whole
 from fedepo.runs.folder import SCENARIO
 from fedepo.runs.loading import read_toml
-from fedepo.runs.outputs import SUMMARY, read_history, read_versioned
+from fedepo.runs.outputs import SUMMARY, read_history, read_versioned, telling_bound
 
 _MOST_ROWS = 15
 _CLIENT_COLUMNS = {
     "train_size": ("Rows", whole),
     "preference": ("Preference", number),
     "train_loss": ("Training loss", number),
-    "weight": ("Dual weight", number),
+    "weight": ("Dual weight", share),
     "train_accuracy": ("Training accuracy, %", percent),
     "test_loss": ("Test loss", number),
     "test_accuracy": ("Test accuracy, %", percent),
@@ -30,12 +30,12 @@ _METRIC_COLUMNS = {
     "worst_loss": ("Worst loss", number),
     "mean_loss": ("Mean loss", number),
     "loss_variance": ("Loss variance", rough),
-    "loss_gini": ("Loss Gini", number),
+    "loss_gini": ("Loss Gini", share),
     "worst_accuracy": ("Worst accuracy, %", percent),
     "worst_10_percent_accuracy": ("Worst-10 % accuracy, %", percent),
     "mean_accuracy": ("Mean accuracy, %", percent),
     "accuracy_variance": ("Accuracy variance", rough),
-    "accuracy_gini": ("Accuracy Gini", number),
+    "accuracy_gini": ("Accuracy Gini", share),
 }
 
 
@@ -53,11 +53,11 @@ def write_run_report(folder: Path, figures: bool = True, formats: Sequence[str] 
         "run.html",
         _plots(summary, clients, read_history(folder)) if figures else [],
         formats,
-        title=f"{name} on {scenario['data']['source']}",
+        title=f"{name} on {data_name(scenario)}",
         setting=[*setting_words(scenario, len(clients)), f"seed {scenario['seed']}"],
         headline=_headline(name, summary, worst_first[0]),
         warning=_disagreement(worst_first),
-        remarks=[summary["message"], *(summary["data"] or {}).get("notes", ())],
+        remarks=[summary["message"], *data_notes(summary["data"])],
         clients=everyone._replace(title=title, lines=everyone.lines[:_MOST_ROWS]),
         everyone=everyone if cut else None,
         fairness=_fairness_table(summary["fairness"]),
@@ -74,15 +74,13 @@ def _headline(name: str, summary: Mapping[str, Any], worst: ClientResult) -> str
     interrupted = summary["status"] == "interrupted"
     opening = f"Interrupted after {rounds}" if interrupted else f"After {rounds}"
     if loss is None:
-        return f"{opening}, {name} has no evaluated model."
+        return f"{opening}, before the model was evaluated."
     weighted = any(client["preference"] != 1 for client in summary["clients"])
-    certified = ""
-    if summary["lower_bound"] is not None:
-        gap = max(0.0, loss - summary["lower_bound"])
-        certified = f", certified within {rough(gap)} of the optimum"
+    bound = telling_bound(summary["lower_bound"], loss)
+    certified = "" if bound is None else f", within {rough(max(0.0, loss - bound))} of the optimum"
     return (
-        f"{opening}, {name} leaves the worst-off client, “{worst.name}”, with a "
-        f"{'weighted ' * weighted}training loss of {number(loss)}{certified}."
+        f"{opening}, the worst {'weighted ' * weighted}training loss is {number(loss)} "
+        f"(“{worst.name}”){certified}."
     )
 
 
@@ -141,13 +139,14 @@ def _plots(
 ) -> list[Plot]:
     from fedepo.report import curves, spreads
 
-    names, bound = [client.name for client in clients], summary["lower_bound"]
+    names = [client.name for client in clients]
+    bound = telling_bound(summary["lower_bound"], summary["worst_weighted_loss"])
     plots = []
     if len((curve := curves.mean_curve([history])).rounds):
         bound = bound if bound is not None and curve.losses.max() > bound else None
         caption = "The largest preference-weighted loss, in the rounds that evaluated it exactly."
         if bound is not None:
-            caption += f" No model can go below {bound:.7g}; the gap is measured from there."
+            caption += " The gap is measured from the lower bound that the run proved."
         plots.append(
             Plot(
                 "worst-loss", "Progress", caption, lambda: curves.progress({"": curve}, bound, None)

@@ -72,6 +72,7 @@ def tuning(standings: Standings) -> list[Record]:
             "settings": assignments(outcome.point),
             "status": outcome.status,
             "score": outcome.score,
+            "worst_weighted_loss": outcome.worst_weighted_loss,
             "chosen": outcome.point == row.outcomes[key.seed - first].point,
         }
         for row in standings.rows

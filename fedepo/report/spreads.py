@@ -92,12 +92,15 @@ def label_mix(names: Sequence[str], classes: Sequence[str], label_counts: Any) -
         starts = shares.cumsum(1) - shares
         for share, start, colour in zip(shares.T, starts.T, COLOURS, strict=False):
             handles.append(mix.barh(range(len(names)), share, 0.72, start, color=colour))
-        rows.barh(range(len(names)), sizes, 0.72, color=GREY)
+        bars = rows.barh(range(len(names)), sizes, 0.72, color=GREY)
+        rows.bar_label(bars, fmt="{:,.0f}", padding=3)
+        rows.set_xlim(0, 1.6 * sizes.max())
         rows.set_title("Training rows")
         mix.set_xlim(0, 100)
         for each in (mix, rows):
             canvas.by_name(each, names)
             each.grid(False, axis="y")
+        rows.set_axis_off()
     else:
         figure, (mix, rows) = canvas.panels(1, 4, 2, sharex=True, height_ratios=[3, 1])
         order = np.lexsort((-shares.max(1), shares.argmax(1)))

@@ -8,7 +8,7 @@ import tomli_w
 from fedepo.report import curves, league, sheets, spreads
 from fedepo.report.escaping import markdown
 from fedepo.report.findings import findings, setbacks
-from fedepo.report.page import Plot, label_plot, setting_words, write_page
+from fedepo.report.page import Plot, data_notes, label_plot, setting_words, write_page
 from fedepo.report.wording import count, series
 from fedepo.runs.files import write_atomically
 from fedepo.studies.standings import OBJECTIVE, Standings
@@ -49,7 +49,7 @@ def write_study_report(folder: Path, standings: Standings) -> Path:
         setbacks=missing,
         details=details,
         settings=settings,
-        notes=[*study["notes"], *(study["data"] or {}).get("notes", ())],
+        notes=[*study["notes"], *data_notes(study["data"])],
         scenario=tomli_w.dumps(study["scenario"]),
         versions=study["versions"],
     )
@@ -72,8 +72,8 @@ def _progress(standings: Standings) -> Plot:
     )
     caption = (
         "The largest preference-weighted training loss: the mean over the seeds, in the rounds "
-        "that evaluated it exactly. The legend is in order of rank, and the frame leaves out the "
-        "highest values."
+        "that evaluated it exactly. The legend is in order of rank, and the frame may leave out "
+        "the highest values."
     )
     if bound is not None:
         caption += " The gap is measured from the best lower bound that a run on that seed proved."

@@ -11,7 +11,7 @@ def number(value: float | None, margin: float | None = None, digits: int = 4) ->
     """Some significant digits, and the margin to the same place."""
     if value is None or not math.isfinite(value):
         return MISSING
-    if value and not 1e-3 <= abs(value) < 1e5:
+    if value and not 1e-4 <= abs(value) < 1e5:
         return _with_margin(value, margin, ".1e")
     places = max(0, digits - 1 - math.floor(math.log10(abs(value)))) if value else 0
     return _with_margin(value, margin, f",.{places}f")
@@ -25,6 +25,13 @@ def rough(value: float | None, margin: float | None = None) -> str:
 def percent(value: float | None, margin: float | None = None) -> str:
     """A share in percent, without the sign."""
     return MISSING if value is None else _with_margin(100 * value, margin and 100 * margin, ".1f")
+
+
+def share(value: float | None, margin: float | None = None) -> str:
+    """A weight or a Gini coefficient, which is at most about 1."""
+    if value is None or not abs(value) < 10:
+        return number(value, margin)
+    return _with_margin(value, margin, ".4f")
 
 
 def whole(value: float | None, margin: float | None = None) -> str:

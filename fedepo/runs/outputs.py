@@ -73,6 +73,11 @@ def duals_in(trace: Mapping[str, Array]) -> dict[int, Floats]:
     return dict(zip(trace["rounds"].tolist(), trace["duals"], strict=True))
 
 
+def telling_bound(bound: float | None, loss: float | None) -> float | None:
+    """The lower bound, unless it is further below the loss than the loss is large."""
+    return bound if bound is not None and loss is not None and loss - bound <= abs(loss) else None
+
+
 def read_json(file: Path) -> Any:
     try:
         return json.loads(file.read_bytes())

@@ -90,7 +90,9 @@ class _Schedule:
         if key.point is None:
             outcome = dataclasses.replace(outcome, point=point)
         else:
-            outcome = Outcome(outcome.status, outcome.message, point, score=self._score(outcome))
+            loss = outcome.worst_weighted_loss if outcome.finished else None
+            score = self._score(outcome)
+            outcome = Outcome(outcome.status, outcome.message, point, loss, score=score)
         records.save(self._folder, key, outcome)
         self._done[key] = outcome
         self._tell(f"{key.label}, " + (f"seed {key.seed}" if key.point is None else "tuning"))
@@ -117,7 +119,11 @@ class _Schedule:
         if not self._study.validation:
             return outcome.worst_weighted_loss
         losses = [c.preference * c.test_loss for c in outcome.clients if c.test_loss is not None]
-        return max(losses) if losses and all(map(math.isfinite, losses)) else None
+        if not (losses and all(map(math.isfinite, losses))):
+            return None
+        # Among many small clients the single worst is noise, which an untrained model wins.
+        tenth = sorted(losses, reverse=True)[: math.ceil(len(losses) / 10)]
+        return sum(tenth) / len(tenth)
 
     def _tell(self, words: str) -> None:
         if self._watch:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fedepo.runs.fairness import METRICS, fairness
-from fedepo.runs.outputs import read_versioned
+from fedepo.runs.outputs import read_versioned, telling_bound
 from fedepo.studies import records
 from fedepo.studies.statistics import Estimate, estimate, exceeds
 from fedepo.studies.trial import Key, Outcome
@@ -104,10 +104,11 @@ def read_standings(folder: Path) -> Standings:
     bounds, targets = [], []
     for runs in zip(*outcomes.values(), strict=True):
         finished = [run for run in runs if run.finished]
-        bounds.append(
-            max((r.lower_bound for r in finished if r.lower_bound is not None), default=None)
-        )
-        targets.append(_target(finished, comparison))
+        losses = [r.worst_weighted_loss for r in finished if r.worst_weighted_loss is not None]
+        proved = [run.lower_bound for run in finished if run.lower_bound is not None]
+        best = min(losses, default=None)
+        bounds.append(telling_bound(max(proved, default=None), best))
+        targets.append(_target(best, comparison))
     rows = []
     for label, own in outcomes.items():
         keys = dict.fromkeys(key for seed in seeds for key in records.grid_keys(study, label, seed))
@@ -121,11 +122,10 @@ def _sign(metric: str) -> int:
     return -1 if metric.endswith("accuracy") else 1
 
 
-def _target(finished: Sequence[Outcome], comparison: Mapping[str, Any]) -> float | None:
-    losses = [run.worst_weighted_loss for run in finished if run.worst_weighted_loss is not None]
-    if "target_loss" in comparison or not losses:
+def _target(best: float | None, comparison: Mapping[str, Any]) -> float | None:
+    if "target_loss" in comparison or best is None:
         return comparison.get("target_loss")
-    return min(losses) + comparison.get("target_gap", DEFAULT_TARGET_GAP) * abs(min(losses))
+    return best + comparison.get("target_gap", DEFAULT_TARGET_GAP) * abs(best)
 
 
 def _metrics(run: Outcome, bound: float | None, target: float | None) -> dict[str, float | None]:

@@ -52,7 +52,7 @@ class Outcome:
     point: Mapping[str, float] = field(default_factory=dict)
     worst_weighted_loss: float | None = None
     lower_bound: float | None = None
-    #: A grid point's worst weighted loss on the rows that judge it.
+    #: What a grid point is judged by: the lower the better.
     score: float | None = None
     clients: Sequence[ClientResult] = ()
     history: History = field(default_factory=History)

@@ -1,10 +1,12 @@
+from dataclasses import replace
+
 import pytest
 
 from fedepo.report import escaping
 from fedepo.report.findings import findings
 from fedepo.report.league import league
 from fedepo.studies.standings import COLUMNS, Row, Standings
-from fedepo.studies.trial import Outcome
+from fedepo.studies.trial import Key, Outcome
 
 
 def standings(figures):
@@ -44,6 +46,17 @@ def test_agreeing_rankings_give_no_warning():
     found = findings(standings({"a": [(1, 0.9, 10)] * 2, "b": [(2, 0.8, 4)] * 2}))
     assert found.warning is None
     assert "b reaches the target soonest, in 4 rounds; a takes 10." in found.remarks
+
+
+@pytest.mark.parametrize(("rejected_loss", "said"), [(0.5, True), (1.5, False)])
+def test_a_choice_that_validates_best_but_trains_worse_is_pointed_out(rejected_loss, said):
+    found = standings({"a": [(1, 0.9, 10)] * 2})
+    found.study["algorithms"]["a"]["search"] = {"step": (1, 9)}
+    chosen = Outcome("round-limit", "", {"step": 2}, 1.0, score=0.1)
+    rejected = Outcome("round-limit", "", {"step": 4}, rejected_loss, score=0.2)
+    grid = {Key("a", 0, 0): chosen, Key("a", 0, 1): rejected}
+    row = replace(found.rows[0], outcomes=[chosen] * 2, grid=grid)
+    assert ("understates" in " ".join(findings(replace(found, rows=[row])).remarks)) is said
 
 
 def test_a_target_missed_on_some_seed_has_no_mean():

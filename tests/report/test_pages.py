@@ -78,7 +78,9 @@ def test_run_report_in_a_browser(run, tmp_path):
     page = open_page(run.out / "report.html", tmp_path)
     check_figures_and_names(page)
     worst = max(run.clients, key=lambda client: client.train_loss)
-    assert f"“{worst.name}”, with a training loss of {worst.train_loss:.4f}" in page.texts("h1")[0]
+    assert (
+        f"training loss is {worst.train_loss:.4f} (“{worst.name}”), within" in page.texts("h1")[0]
+    )
 
 
 def test_comparison_report_in_a_browser(study, tmp_path):

@@ -62,5 +62,5 @@ def test_a_study_with_no_result_exits_with_1_and_keeps_markup_as_text(tmp_path):
     ended = CliRunner().invoke(app, arguments)
     assert ended.exit_code == 1
     assert "[red]x (untuned)" in ended.output
-    assert "[red]x: failed. ZeroDivisionError: my own bug" in ended.output
+    assert "[red]x (failed): ZeroDivisionError: my own bug" in ended.output
     assert "No algorithm finished" in (tmp_path / "out/report.html").read_text("utf-8")

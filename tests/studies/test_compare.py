@@ -97,13 +97,13 @@ def test_tuning_sees_neither_the_test_rows_nor_all_the_training_rows():
     from fedepo.runs.loading import load
     from fedepo.runs.problem import prepare
 
-    overrides = DIGITS | {"compare.search.fedavg.step_size": [0.01, 1.0]}
+    overrides = DIGITS | {"compare.search.fedavg.step_size": [0.01, 1.0], "partition.clients": 11}
     found = fedepo.compare("digits", algorithms=["fedavg"], seeds=1, overrides=overrides)
-    scenario = load("digits", DIGITS).using(fedepo.FedAvg(1.0))
+    scenario = load("digits", DIGITS | {"partition.clients": 11}).using(fedepo.FedAvg(1.0))
     tuned, final = (execute(prepare(scenario, share), None) for share in (0.2, 0.0))
-    assert found.tuning.score[1] == approx(max(c.test_loss for c in tuned.clients), rel=1e-5)
+    worst_two = sorted(client.test_loss for client in tuned.clients)[-2:]
+    assert found.tuning.score[1] == approx(sum(worst_two) / 2, rel=1e-5)
     assert list(found.clients.test_loss) == approx([c.test_loss for c in final.clients], rel=1e-5)
-    assert found.tuning.score[1] != approx(found.results.test_worst_loss["fedavg"], rel=1e-3)
 
 
 def test_gap_is_measured_from_the_certified_optimum():
@@ -113,6 +113,16 @@ def test_gap_is_measured_from_the_certified_optimum():
     )
     fedavg = found.results.loc["fedavg"]
     assert fedavg.worst_weighted_loss - fedavg.gap == approx(0.2860072, abs=2e-4)
+
+
+@pytest.mark.parametrize(("bound", "shown"), [(0.0, True), (-50.0, False)])
+def test_a_bound_that_says_nothing_gives_no_gap(anchor, bound, shown):
+    class Proving(Shrink):
+        def answer(self, state):
+            return fedepo.Answer(state.w, state.dual, lower_bound=bound)
+
+    row = fedepo.compare(anchor, algorithms=[Proving()]).results.loc["Proving"]
+    assert row.gap == (row.worst_weighted_loss if shown else None)
 
 
 def test_shared_local_training_reaches_those_that_have_it():
