@@ -94,7 +94,11 @@ class EPOALPlus(ServerOptimizer):
 
     def _verdict(self, state: QuasiNewtonState, setting: Setting) -> Iterator[str]:
         record = state.record
-        if state.bound is not None:
+        if state.bound is not None and record.objective - state.bound > max(
+            abs(record.objective), record.first_objective - record.objective
+        ):
+            yield "The lower bound is still too loose to tell anything. Allow more rounds."
+        elif state.bound is not None:
             what = "worst weighted loss" if self.worst_share is None else "mean"
             shown = Context(prec=7, rounding=ROUND_FLOOR).create_decimal(state.bound)
             gap = record.objective - state.bound
