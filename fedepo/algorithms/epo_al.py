@@ -18,7 +18,7 @@ _UNEQUAL = 1e-3  # weighted losses that differ by this share are not equal
 def fairness_gradient(losses: Floats, preference: Floats) -> Floats:
     """L_r J = r∘(v − mean v) with v = r∘J, without the K × K matrix L_r."""
     weighted = preference * losses
-    return preference * (weighted - weighted.sum(axis=0) / len(weighted))
+    return preference * (weighted - np.add.reduce(weighted) / len(weighted))
 
 
 def refuse_negative(losses: Floats, clients: Federation, algorithm: str) -> None:

@@ -27,20 +27,22 @@ class Channel:
         self.w: Floats | None = None
         self.present: Indices = self.everyone
         self.losses: Floats = np.empty(0)
+        self.finite = False
         #: The participants and losses of the latest request of any kind.
         self.seen: tuple[Indices, Floats] | None = None
         #: Client gradients computed, and numbers that would cross a real network.
         self.gradient_steps = 0
         self.numbers = 0
 
-    def forward(self, w: Floats, present: Indices, draw: Draw) -> Floats:
-        """The losses at `w`. With exact losses, asking again for the same model is free."""
-        if not (w is self.w and present is self.present and self.job.setting.exact):
-            self.w = None
-            self.losses = self.group.losses(w, present, draw)
-            self.losses.flags.writeable = False
-            self.w, self.present = w, present
-        return self.losses
+    def forward(self, w: Floats, present: Indices, draw: Draw, finite: bool) -> Floats:
+        """A forward pass, which the group keeps. With `finite`, a loss must be just that."""
+        self.w = None
+        self.losses = losses = self.group.losses(w, present, draw)
+        losses.setflags(write=False)
+        self.w, self.present, self.finite = w, present, finite
+        if finite and not math.isfinite(losses.dot(losses)):
+            self.require_finite(losses, present, "loss")
+        return losses
 
     def measure(self, w: Floats) -> Floats:
         """Every client's exact loss, for reporting."""
@@ -48,7 +50,7 @@ class Channel:
         return self.group.measure(w, self.everyone)
 
     def require_finite(self, values: Floats, present: Indices, what: str) -> None:
-        if not math.isfinite(values.dot(values)) and not np.isfinite(values).all():
+        if not np.isfinite(values).all():
             position = np.flatnonzero(~np.isfinite(values))[0]
             name = self.job.setting.names[present[position]]
             raise NonFiniteError(f'the {what} of client "{name}" is {values[position]}')
@@ -57,14 +59,13 @@ class Channel:
 class Round:
     """Implements `fedepo.Federation`."""
 
-    __slots__ = ("_channel", "_draw", "preference", "present", "round", "setting", "sizes")
+    __slots__ = ("_channel", "preference", "present", "round", "setting", "sizes")
 
     def __init__(self, channel: Channel, number: int, present: Indices | None = None) -> None:
-        plan, setting = channel.job.plan, channel.job.setting
+        setting = channel.job.setting
         self._channel, self.setting, self.round = channel, setting, number
-        self._draw = Draw(plan.seed, number, plan.batch_size)
         if present is None:
-            present = channel.everyone if setting.exact or not number else self._attendance()[0]
+            present = self._attendance()[0] if setting.partial and number else channel.everyone
         if present is channel.everyone:
             self.present, self.preference, self.sizes = present, setting.preference, setting.sizes
         else:
@@ -72,7 +73,7 @@ class Round:
             self.preference, self.sizes = setting.preference[present], setting.sizes[present]
 
     def rng(self) -> np.random.Generator:
-        return stream(self._draw.seed, Purpose.SERVER, self.round)
+        return stream(self._channel.job.plan.seed, Purpose.SERVER, self.round)
 
     def among(self, clients: Indices) -> "Round":
         if not len(clients) or (np.diff(clients) <= 0).any():
@@ -84,12 +85,14 @@ class Round:
 
     def losses(self, w: Floats, *, whole: bool = False, trial: bool = False) -> Floats:
         channel = self._channel
-        draw = self._draw._replace(batch_size=None) if whole else self._draw
-        losses = channel.forward(w, self.present, draw)
+        if w is channel.w and self.present is channel.present and self.setting.exact:
+            losses = channel.losses  # with exact losses, the same model again is free
+            if not (trial or channel.finite):
+                channel.require_finite(losses, self.present, "loss")
+        else:
+            losses = channel.forward(w, self.present, self._draw(whole), finite=not trial)
         channel.numbers += len(losses) * (len(w) + 1)
         channel.seen = self.present, losses
-        if not trial:
-            channel.require_finite(losses, self.present, "loss")
         return losses
 
     def weighted_gradient(self, weights: Floats) -> Floats:
@@ -106,8 +109,8 @@ class Round:
         channel = self._channel
         already_sent = channel.seen is not None and channel.w is w
         channel.w = None
-        result = channel.group.train(w, self.present, self._draw, work, self.preference, weights)
-        batch_size = self._draw.batch_size
+        result = channel.group.train(w, self.present, self._draw(), work, self.preference, weights)
+        batch_size = self.setting.batch_size
         channel.gradient_steps += sum(work.step_count(n, batch_size) for n in self.sizes.tolist())
         channel.numbers += len(self.present) * (
             result.updates.shape[-1] + len(w) * (not already_sent)
@@ -116,6 +119,10 @@ class Round:
         channel.require_finite(result.losses, self.present, "loss")
         channel.require_finite(result.squared_norms, self.present, "size of the local update")
         return result._replace(updates=result.updates.astype(np.float64, copy=False))
+
+    def _draw(self, whole: bool = False) -> Draw:
+        plan = self._channel.job.plan
+        return Draw(plan.seed, self.round, None if whole else plan.batch_size)
 
     def _charge_gradients(self, clients: int) -> None:
         channel = self._channel

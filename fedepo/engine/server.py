@@ -6,10 +6,10 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from fedepo.algorithms.base import Answer
 from fedepo.arrays import Floats
-from fedepo.engine.history import COLUMNS, History, is_traced
+from fedepo.engine.history import History, is_traced
 from fedepo.engine.job import Job
+from fedepo.engine.ledger import Ledger
 from fedepo.engine.rounds import Channel, NonFiniteError, Round
 from fedepo.errors import InputError, RunError
 from fedepo.objectives.base import SCORES, Buffers, Draw, Group
@@ -57,19 +57,19 @@ class Server:
         self._channel.gradient_steps, self._channel.numbers = start.gradient_steps, start.numbers
         default = 1 if job.setting.exact else _NOISY_EVALUATION_INTERVAL
         self._interval = job.plan.evaluate_every or default
-        self._shares = job.setting.sizes / job.setting.sizes.sum()
+        #: Whether a round starts with the forward pass that the history needs after the last.
+        self._shares_passes = job.setting.exact and job.algorithm.asks_losses
         self._origin: float | None = None
 
     def advance(self, seconds: float, with_snapshot: bool = True) -> Report:
         """Run rounds for about this long, or until the run ends."""
-        rows: list[tuple[float, ...]] = []
-        duals: dict[int, Floats] = {}
+        ledger = Ledger(self._job.setting)
         status: Status | None = None
         cause, error = "", None
         try:
             with np.errstate(over="ignore", invalid="ignore"):  # both end as NonFiniteError
                 try:
-                    status = self._rounds(time.perf_counter() + seconds, rows, duals)
+                    status = self._rounds(time.perf_counter() + seconds, ledger)
                 except NonFiniteError as non_finite:
                     status = "diverged"
                     cause = f"In round {self._now.round + 1}, {non_finite}"
@@ -78,7 +78,7 @@ class Server:
             status = "interrupted"
         except (InputError, RunError) as raised:
             status, error = None, raised
-        history = History(np.array(rows, dtype=np.float64).reshape(-1, len(COLUMNS)), duals)
+        history = ledger.history(self._channel.number_bytes)
         snapshot = self._now if with_snapshot or status or error else None
         return Report(history, snapshot, status, cause, error)
 
@@ -90,88 +90,62 @@ class Server:
         buffers = {name: np.asarray(total / rows) for name, (total, rows) in sums.items()}
         return group.score(w, everyone, buffers).reshape(-1, len(SCORES)), buffers
 
-    def _rounds(
-        self, deadline: float, rows: list[tuple[float, ...]], duals: dict[int, Floats]
-    ) -> Status | None:
-        job, channel = self._job, self._channel
-        algorithm, setting = job.algorithm, job.setting
+    def _rounds(self, deadline: float, ledger: Ledger) -> Status | None:
+        channel, algorithm, setting = self._channel, self._job.algorithm, self._job.setting
         if self._origin is None:
             self._begin()
         assert self._origin is not None
-        while not self._now.converged and self._now.round < setting.rounds:
-            before = self._now
-            number = before.round + 1
+        now, clients = self._now, Round(channel, 0)
+        while not now.converged and now.round < setting.rounds:
+            number, previous = now.round + 1, now.state
             channel.seen = None
-            clients = Round(channel, number)
-            state = algorithm.step(before.state, clients)
-            answer = algorithm.answer(state)
-            if not math.isfinite(answer.w.dot(answer.w)):
-                raise NonFiniteError(self._blame(before.state, clients))
-            converged = algorithm.converged(before.state, state, setting)
-            due = converged or number == setting.rounds or number % self._interval == 0
-            losses = self._exact_losses(state, answer, due)
-            if losses is not None:
-                worst, mean = _largest(setting.preference * losses), self._shares.dot(losses)
-            elif channel.seen is not None:
-                present, seen = channel.seen
-                worst = _largest(setting.preference[present] * seen)
-                mean = np.average(seen, weights=setting.sizes[present])
-            else:
-                worst = mean = math.nan
-            now = time.perf_counter()
-            seconds, steps, numbers = now - self._origin, channel.gradient_steps, channel.numbers
-            bound = math.nan if answer.lower_bound is None else answer.lower_bound
-            exact, sent = losses is not None, numbers * channel.number_bytes
-            rows.append(
-                (number, seconds, worst, mean, bound, exact, len(clients.present), steps, sent)
+            if setting.partial:
+                clients = Round(channel, number)
+            clients.round = number
+            state = algorithm.step(previous, clients)
+            w, dual, losses, bound, _ = algorithm.answer(state)
+            if not math.isfinite(w.dot(w)):
+                raise NonFiniteError(self._blame(previous, clients))
+            converged = algorithm.converged(previous, state, setting)
+            if losses is None:
+                if self._shares_passes and w is getattr(state, "w", None):
+                    losses = channel.forward(w, channel.everyone, _WHOLE, finite=True)
+                elif converged or number == setting.rounds or number % self._interval == 0:
+                    losses = channel.measure(w)
+                    channel.require_finite(losses, channel.everyone, "loss")
+            clock = time.perf_counter()
+            seconds, steps, numbers = clock - self._origin, channel.gradient_steps, channel.numbers
+            present = len(clients.present)
+            ledger.entries.append(
+                (number, seconds, bound, present, steps, numbers, losses, channel.seen)
             )
             if is_traced(number):
-                duals[number] = answer.dual
-            self._now = Snapshot(
-                number, state, losses, converged, seconds, steps, numbers, before.initial
+                ledger.duals[number] = dual
+            self._now = now = Snapshot(
+                number, state, losses, converged, seconds, steps, numbers, now.initial
             )
-            if exact:
-                self._verified = self._now
-            if now > deadline:
+            if losses is not None:
+                self._verified = now
+            if clock > deadline:
                 break
-        if self._now.converged:
+        if now.converged:
             return "converged"
-        return "round-limit" if self._now.round >= setting.rounds else None
+        return "round-limit" if now.round >= setting.rounds else None
 
     def _begin(self) -> None:
         """Evaluate the initial model. With exact losses that is round 1's forward pass."""
-        self._channel.group.wait_until_ready()
+        channel, state = self._channel, self._now.state
+        channel.group.wait_until_ready()
         self._origin = time.perf_counter() - self._now.seconds
         if self._now.round == 0:
-            state = self._now.state
-            answer = self._job.algorithm.answer(state)._replace(losses=None)
-            losses = self._evaluate(state, answer)
+            w = self._job.algorithm.answer(state).w
+            if self._shares_passes and w is getattr(state, "w", None):
+                losses = channel.forward(w, channel.everyone, _WHOLE, finite=False)
+            else:
+                losses = channel.measure(w)
             initial = float(np.max(self._job.setting.preference * losses))
             self._now = self._verified = self._now._replace(losses=losses, initial=initial)
-            self._channel.require_finite(losses, self._channel.everyone, "loss")
-
-    def _exact_losses(self, state: Any, answer: Answer, due: bool) -> Floats | None:
-        if answer.losses is not None:
-            return answer.losses
-        if not (due or self._comes_free(state, answer)):
-            return None
-        losses = self._evaluate(state, answer)
-        self._channel.require_finite(losses, self._channel.everyone, "loss")
-        return losses
-
-    def _comes_free(self, state: Any, answer: Answer) -> bool:
-        """Whether the next round starts with this very forward pass, which is then kept."""
-        job = self._job
-        return (
-            job.setting.exact
-            and answer.w is getattr(state, "w", None)
-            and job.algorithm.asks_losses
-        )
-
-    def _evaluate(self, state: Any, answer: Answer) -> Floats:
-        if self._comes_free(state, answer):
-            return self._channel.forward(answer.w, self._channel.everyone, _WHOLE)
-        return self._channel.measure(answer.w)
+            channel.require_finite(losses, channel.everyone, "loss")
 
     def _blame(self, state: Any, clients: Round) -> str:
         """Find the client whose gradient made the model non-finite, if there is one."""
@@ -194,7 +168,3 @@ class Server:
 def initial_state(job: Job) -> Any:
     """The algorithm's state before round 1. `init` may not ask the clients for anything."""
     return job.algorithm.init(job.w0, Round(Channel(job, None), 0))  # type: ignore[arg-type]
-
-
-def _largest(values: Floats) -> float:
-    return values[values.argmax()]  # a third of the time of `max` on a short array

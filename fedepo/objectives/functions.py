@@ -54,8 +54,9 @@ class FunctionGroup(Group):
         if self._gradients.shape != (len(members), len(w)):
             self._gradients = np.empty((len(members), len(w)))
         gradients = self._gradients
+        w, call = w.astype(self._dtype, copy=False), self._call
         for position, member in enumerate(members.tolist()):
-            losses[position], gradients[position] = self._call(member, w)
+            losses[position], gradients[position] = call(member, w)
         return losses
 
     def weighted_gradient(self, weights: Floats) -> Floats:
@@ -91,7 +92,7 @@ class FunctionGroup(Group):
     ) -> tuple[Floats, float]:
         local, peeked, losses = w, [], []
         for step in range(1, work.step_count(1, None) + 1):
-            loss, gradient = self._call(member, local)
+            loss, gradient = self._call(member, local.astype(self._dtype, copy=False))
             local = local - work.rate(loss, preference) * gradient
             losses.append(loss)
             if step == work.peek:
@@ -100,14 +101,13 @@ class FunctionGroup(Group):
 
     def _call(self, member: int, w: Floats) -> tuple[float, Floats]:
         try:
-            returned = self._objectives[member](w.astype(self._dtype))  # its own copy of w
+            returned = self._objectives[member](w.copy())  # its own copy of w
         except Exception as error:
             raise client_error(self._names[member], error) from None
-        if type(returned) is tuple and len(returned) == 2:  # the usual case, checked cheaply
-            loss, gradient = returned
-            usual = isinstance(loss, float) and type(gradient) is np.ndarray
-            if usual and gradient.shape == w.shape and gradient.dtype.kind == "f":
-                return returned
+        match returned:  # the usual case, checked cheaply
+            case (loss, gradient) if isinstance(loss, float) and type(gradient) is np.ndarray:
+                if gradient.dtype is w.dtype and gradient.shape == w.shape:
+                    return returned
         return _converted(returned, w.shape, self._names[member])
 
 
