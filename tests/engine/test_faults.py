@@ -113,6 +113,13 @@ def test_a_packed_client_that_hangs_is_named_and_its_processes_are_ended(log, tm
     wait_until(lambda: not any(map(psutil.pid_exists, logged(log))), "the hung actors to end")
 
 
+def test_a_run_can_be_resumed_on_another_placement(undisturbed, tmp_path):
+    execute(anchors({"engine.backend": "local", "rounds": 10}), tmp_path)
+    moved = execute(anchors({"engine.actors": 1}), tmp_path, resume=True)
+    assert moved.w == pytest.approx(undisturbed.w, abs=1e-12)
+    assert "actors = 1" in (tmp_path / "scenario.toml").read_text()
+
+
 def test_a_server_that_keeps_dying_ends_the_run():
     class Fatal(fedepo.EPOAL):
         def step(self, state, clients):
@@ -120,6 +127,16 @@ def test_a_server_that_keeps_dying_ends_the_run():
 
     with pytest.raises(fedepo.RunError, match=r"^the server actor kept dying .* \(2 tries\)"):
         fedepo.minimize([lambda w: (w @ w, 2 * w)], [1.0], algorithm=Fatal(), restarts=1)
+
+
+def test_an_error_in_the_algorithm_comes_with_its_traceback():
+    class Wrong(fedepo.EPOAL):
+        def step(self, state, clients):
+            raise ValueError("a slip")
+
+    with pytest.raises(fedepo.RunError, match=r"(?s)^the server failed.*in step.*a slip") as caught:
+        fedepo.minimize([lambda w: (w @ w, 2 * w)], [1.0], algorithm=Wrong())
+    assert "\x1b" not in str(caught.value)
 
 
 def test_no_actor_is_left_after_all_these_runs(undisturbed):

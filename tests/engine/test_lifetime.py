@@ -34,7 +34,7 @@ with fedepo.cluster():
     pass
 assert not ray.is_initialized()
 with tempfile.TemporaryDirectory() as temp_dir:
-    ray.init(num_cpus=1, resources={"TPU": 0}, include_dashboard=False, _temp_dir=temp_dir)
+    ray.init("local", num_cpus=1, resources={"TPU": 0}, include_dashboard=False, _temp_dir=temp_dir)
 
     @ray.remote(num_cpus=1)  # the only one, so fedepo must do without
     class Keeper:

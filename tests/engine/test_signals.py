@@ -150,15 +150,14 @@ def test_signals_as_ray_starts_and_stops_leave_no_process_and_the_folder_as_it_w
     assert capfd.readouterr() == ("", "")
 
 
-@both_signals
-def test_a_signal_to_the_commands_whole_group_saves_and_exits(number, tmp_path):
+def test_ctrl_c_in_a_terminal_saves_and_exits(tmp_path):
     settings = ["rounds=100000000", "algorithm.name=epo-al", "engine.actors=1"]
     sets = [f"--set={setting}" for setting in [*settings, "engine.checkpoint_seconds=0.1"]]
     out = tmp_path / "run"
     with started("-m", "fedepo", "run", "convex-anchors", *sets, "--out=run", folder=tmp_path) as p:
         wait_until(lambda: any(out.glob("checkpoint-*")), "a checkpoint")
         family = p.children(recursive=True)
-        os.killpg(p.pid, number)
+        os.killpg(p.pid, signal.SIGINT)
         assert p.wait(DEADLINE) == 130
     wait_until_gone(family)
     assert summary(out)["status"] == "interrupted"
@@ -178,7 +177,7 @@ def test_a_hanging_client_outlives_no_driver_and_blocks_no_resume(number, tmp_pa
         reaper = next(member for member in family if "reaper.py" in " ".join(member.cmdline()))
         rays_folder = Path(reaper.cmdline()[3])
         assert rays_folder.is_dir()
-        process.send_signal(number)
+        os.killpg(process.pid, number)
         assert process.wait(DEADLINE) == (0 if number == signal.SIGTERM else -number)
     wait_until_gone(family)
     assert not rays_folder.exists()

@@ -144,14 +144,6 @@ def test_data_may_move_but_not_change(visits, tmp_path):
         fedepo.run(copy / visits.name, out, overrides={"rounds": 9}, resume=True)
 
 
-def test_the_placement_may_change(tmp_path, ray_cluster):
-    exact = {"dtype": "float64"}
-    execute(anchors(LOCAL | exact | {"rounds": 10}), tmp_path)
-    moved = execute(anchors(exact | {"engine.actors": 2}), tmp_path, resume=True)
-    np.testing.assert_allclose(moved.w, execute(anchors(LOCAL | exact), None).w, atol=1e-12)
-    assert "actors = 2" in (tmp_path / "scenario.toml").read_text()
-
-
 def test_drop_out_follows_the_seed_and_the_history_counts_who_took_part():
     problem = anchors(LOCAL | {"client_dropout": 0.25, "rounds": 400, "evaluate_every": 400})
     calls = []

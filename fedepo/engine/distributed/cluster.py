@@ -21,6 +21,8 @@ from fedepo.errors import InputError
 
 _ANSWER_SECONDS = 3.0
 _LONGEST_TEMP_PATH = 30  # Ray adds about 70 characters, and a socket's path holds 107
+#: Ray would keep the logs of every ended actor open, up to 200 files.
+_FEW_OPEN_LOGS = {"RAY_LOG_MONITOR_MAX_OPEN_FILES": "12"}
 #: What an HTTP/2 client says first (RFC 9113, 3.4). A server answers with a SETTINGS frame.
 _SETTINGS = b"\x04"
 _HTTP2_GREETING = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + bytes(3) + _SETTINGS + bytes(5)
@@ -97,7 +99,7 @@ def _keep(address: str | None, ready: Future[None], done: threading.Event) -> No
             # Ray's native handler prints a stack trace on SIGTERM, and ends by resetting ours.
             with mock.patch.object(ray_constants, "RAY_DISABLE_FAILURE_SIGNAL_HANDLER", True):
                 if address is None:
-                    with _in_groups_of_their_own():
+                    with _in_groups_of_their_own(), _environment(**_FEW_OPEN_LOGS):
                         _start(stack)
                     guard.enter_context(reaping(*_belongings()))
                 else:

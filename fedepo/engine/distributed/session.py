@@ -1,5 +1,6 @@
 """Creates a run's actors, and replaces those that die."""
 
+import re
 import time
 from collections import Counter
 from collections.abc import Iterator
@@ -36,6 +37,7 @@ _SERVER = -1
 #: An actor is unschedulable if its node had died, and Ray had not yet noticed.
 _LOSSES = (RayActorError, ActorUnschedulableError, OutOfMemoryError, GetTimeoutError)
 _LEAST_START_SECONDS = 120.0
+_COLOURS = re.compile(r"\x1b\[[\d;]*m")
 #: Snapshots travel to the driver no faster than this, which keeps their cost to a few percent.
 _SNAPSHOT_BYTES_PER_SECOND = 20 * 2**20
 
@@ -201,7 +203,7 @@ class RaySession:
                     "every node, or import it at the top of your own module."
                 ) from None
             where = "the server" if actor == _SERVER else "starting a client actor"
-            raise RunError(f"{where} failed:\n\n{error.traceback_str}") from None
+            raise RunError(f"{where} failed:\n\n{_COLOURS.sub('', str(error))}") from None
         except RayError as error:
             raise RunError(f"Ray failed: {error}") from None
 
