@@ -106,7 +106,6 @@ def private_ray_environment(home):
         "HOME": str(home),
         "PYTHONPATH": str(ROOT),
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
-        "RAY_TMPDIR": str(home),  # where Ray notes the current cluster's address
         "RAY_USAGE_STATS_ENABLED": "0",
         "RAY_worker_niceness": "0",
     }

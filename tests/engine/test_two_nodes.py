@@ -52,8 +52,8 @@ def nodes(tmp_path_factory):
         patch.setenv("RAY_AUTH_TOKEN", secrets.token_hex(32))
         patch.setattr(ray_constants, "ENABLE_RAY_CLUSTER", False)  # this driver too is on loopback
         tokens.reset_cache()
-        command = [sys.executable, "-m", "tests.engine.two_nodes", facts, temp_dir]
-        environment = private_ray_environment(home)
+        command = [sys.executable, "-m", "tests.engine.two_nodes", facts]
+        environment = private_ray_environment(home) | {"RAY_TMPDIR": temp_dir}  # short, for sockets
         with subprocess.Popen(command, env=environment, stdin=subprocess.PIPE) as process:
             wait_until(lambda: facts.exists() or process.poll() is not None, "the cluster")
             yield SimpleNamespace(**json.loads(facts.read_text()), control=process.stdin)

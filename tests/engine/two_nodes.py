@@ -15,9 +15,9 @@ NODE = {"num_cpus": 1, "resources": {"TPU": 0}, "object_store_memory": 100 * 2**
 WATCHFUL = {"health_check_period_ms": 500, "health_check_initial_delay_ms": 0}
 
 if __name__ == "__main__":
-    file, temp_dir = Path(sys.argv[1]), sys.argv[2]
+    file = Path(sys.argv[1])
     cluster = Cluster()
-    cluster.add_node(**NODE, include_dashboard=False, temp_dir=temp_dir, _system_config=WATCHFUL)
+    cluster.add_node(**NODE, include_dashboard=False, _system_config=WATCHFUL)
     worker = cluster.add_node(**NODE)
     facts = {
         "address": cluster.address,
