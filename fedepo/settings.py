@@ -85,8 +85,8 @@ def _rule(annotation: Any) -> TypeAdapter[Any]:
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, np.generic):
-        return value.item()
+    if isinstance(value, np.generic | np.ndarray):
+        value = value.tolist()
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if isinstance(value, list | tuple):
@@ -100,4 +100,5 @@ def _checked(key: str, value: Any, rule: TypeAdapter[Any]) -> Any:
     except ValidationError as error:
         wishes = [detail["msg"].removeprefix("Input should be ") for detail in error.errors()]
         wanted = " or ".join(dict.fromkeys(wishes)).replace("tuple", "list").replace("valid ", "")
+        wanted = wanted.replace("a integer", "an integer")
         raise InputError(f"{key} should be {wanted}, but is {value!r}.") from None

@@ -44,9 +44,10 @@ def minimize(
     >>> minimize(clients, [5.0], backend="local").w.round(4)
     array([1.])
     """
-    plan, engine = split(rounds, options)
+    plan, engine = split(rounds, options, minimize)
     functions, names = _named(objectives)
-    convexity = check("strong_convexity", strong_convexity or 0.0, NonNegative)
+    sigma = 0.0 if strong_convexity is None else strong_convexity
+    convexity = check("strong_convexity", sigma, NonNegative)
     clients = FunctionClients(functions, names, convexity)
     algorithm = EPOALPlus() if algorithm is None else algorithm
     return solve(make_job(clients, _vector(w0), algorithm, preference, plan), clients, engine)

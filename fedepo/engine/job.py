@@ -1,6 +1,7 @@
 """The description of one run: what to solve, for how long, and where."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -114,18 +115,32 @@ def make_job(
     return Job(algorithm, w0, plan, setting, clients.has_rows)
 
 
+def plain_preference(given: Any) -> list[Any] | dict[str, Any]:
+    """A preference in Python's own types, as TOML can hold it. Its numbers are checked later."""
+    # A pandas Series is no Mapping, but to read a labelled one by position would swap clients.
+    labelled = hasattr(given, "items") and all(isinstance(name, str) for name, _ in given.items())
+    if labelled or isinstance(given, Mapping):
+        return {str(name): _native(value) for name, value in given.items()}
+    if not isinstance(given, str | Set):
+        with suppress(TypeError):
+            return [_native(value) for value in _native(given)]
+    raise InputError(
+        f"preference should have one number per client, in order or by name, not {given!r}."
+    )
+
+
+def _native(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
 def _preference(given: Preference, names: Sequence[str]) -> Floats:
     if given is None:
         return np.ones(len(names))
-    if isinstance(given, Mapping):
-        by_name = {str(name): value for name, value in given.items()}
-        if unknown := sorted(by_name.keys() - set(names)):
+    values = plain_preference(given)
+    if isinstance(values, dict):
+        if unknown := sorted(values.keys() - set(names)):
             raise InputError(f'preference: no client "{unknown[0]}". {suggest(unknown[0], names)}')
-        given = [by_name.get(name, 1.0) for name in names]
-    try:
-        values = list(np.asarray(given) if hasattr(given, "__array__") else given)
-    except TypeError:
-        raise InputError(f"preference should have one number per client, not {given!r}.") from None
+        values = [values.get(name, 1.0) for name in names]
     if len(values) != len(names):
         raise InputError(
             f"preference has {len(values)} entries, but there are {len(names)} clients."

@@ -1,5 +1,8 @@
 """Reads a scenario from a file or by its shipped name, and applies overrides."""
 
+# ruff: noqa: PTH110, PTH111, PTH112, PTH113
+# Unlike pathlib, os.path raises nothing for an unknown ~user or an impossible name.
+
 import codecs
 import os
 import tomllib
@@ -28,14 +31,19 @@ def shipped() -> dict[str, Path]:
 
 def find(scenario: str | os.PathLike[str]) -> Path:
     """The file of a scenario given by path or by shipped name."""
-    path = Path(scenario)
-    if path.is_file():
+    if not isinstance(scenario, str | os.PathLike):
+        raise InputError(
+            f"scenario should be a file or a shipped name, not a {type(scenario).__name__}. "
+            "Give single keys as overrides."
+        )
+    path = Path(os.path.expanduser(scenario))
+    if os.path.isfile(path):
         return path
     if str(scenario) in shipped():
         return shipped()[str(scenario)]
-    if (path / "scenario.toml").is_file():
+    if os.path.isfile(path / "scenario.toml"):
         raise InputError(f'"{path}" is a folder. Did you mean "{path / "scenario.toml"}"?')
-    neighbours = [str(file) for file in path.parent.glob("*.toml")]
+    neighbours = map(str, path.parent.glob("*.toml") if os.path.isdir(path.parent) else ())
     raise InputError(
         f'"{scenario}" is neither a file nor a shipped scenario. '
         + suggest(str(scenario), [*shipped(), *neighbours])
@@ -44,10 +52,15 @@ def find(scenario: str | os.PathLike[str]) -> Path:
 
 def load(scenario: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Scenario:
     """The validated scenario. `overrides` maps dotted keys to values; None unsets a key."""
+    overrides = {} if overrides is None else overrides
+    if not (isinstance(overrides, Mapping) and all(isinstance(key, str) for key in overrides)):
+        raise InputError(
+            f'overrides should map dotted keys to values, as {{"rounds": 50}}, not {overrides!r}.'
+        )
     file = find(scenario)
     table = read_toml(file)
     try:
-        return from_table(_overridden(table, overrides or {}, file.parent), file.parent)
+        return from_table(_overridden(table, overrides, file.parent), file.parent)
     except InputError as error:
         raise InputError(f"{file.name}: {error}") from None
 
@@ -102,12 +115,14 @@ def _overridden(table: dict[str, Any], overrides: Mapping[str, Any], home: Path)
 
 def _from_here(dotted: str, value: Any, home: Path) -> Any:
     """A path given in an override is from the working directory, unless only `home` has it."""
+    if isinstance(value, Mapping):  # copied too, or later overrides would edit the caller's table
+        return {key: _from_here(f"{dotted}.{key}", each, home) for key, each in value.items()}
     if isinstance(value, list | tuple):
         return [_from_here(dotted, each, home) for each in value]
     if not isinstance(value, str | os.PathLike):
         return value
     if dotted in ("algorithm.name", "model.kind") and ":" in str(value):
         return plugins.anchor(str(value), Path.cwd())
-    if dotted.endswith("path") and (Path(value).exists() or not (home / value).exists()):
-        return str(Path(value).expanduser().resolve())
+    if dotted.endswith("path") and (os.path.exists(value) or not os.path.exists(home / value)):
+        return str(Path(os.path.expanduser(value)).resolve())
     return value

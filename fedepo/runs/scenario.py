@@ -1,6 +1,7 @@
 """A scenario: the validated description of a run, and its form as TOML tables."""
 
 import dataclasses
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,7 +14,7 @@ from fedepo.algorithms.registry import ALGORITHMS
 from fedepo.data.base import Source
 from fedepo.data.partitions import PARTITIONS, Partition
 from fedepo.data.registry import SOURCES
-from fedepo.engine.job import Engine, Plan, Preference
+from fedepo.engine.job import Engine, Plan, Preference, plain_preference
 from fedepo.errors import InputError, lookup, suggest
 from fedepo.objectives.anchors import FAMILIES, AnchorFamily
 from fedepo.objectives.models import Model, model_from_table
@@ -96,7 +97,7 @@ def from_table(table: Mapping[str, Any], folder: Path) -> Scenario:
     return Scenario(
         plan=Plan.from_table({key: table[key] for key in Plan.field_names() if key in table}),
         dtype=dtype,
-        preference=table.get("preference"),
+        preference=plain_preference(table["preference"]) if "preference" in table else None,
         data=data,
         partition=_chosen("partition", partition, PARTITIONS) if sections["partition"] else None,
         model=model_from_table(sections["model"], folder) if isinstance(data, Source) else None,
@@ -139,7 +140,8 @@ def _with_paths(settings: Kind, folder: Path) -> Kind:
     def absolute(path: Any) -> Any:
         if isinstance(path, tuple):
             return tuple(absolute(each) for each in path)
-        return path and str((folder / Path(path).expanduser()).resolve())
+        # Path.expanduser would raise for a file whose name starts with a tilde.
+        return path and str((folder / os.path.expanduser(path)).resolve())  # noqa: PTH111
 
     paths = {key: absolute(getattr(settings, key)) for key in settings.paths}
     return dataclasses.replace(settings, **paths)

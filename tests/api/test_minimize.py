@@ -2,6 +2,7 @@ import os
 import threading
 
 import numpy as np
+import pandas as pd
 import pytest
 from pytest import approx
 
@@ -26,7 +27,12 @@ BACKENDS = [{"backend": "local"}, {"actors": "per-client"}, {"actors": 1}]
         ({"preference": 3}, "one number per client"),
         ({"preference": {"client-7": 2}}, 'no client "client-7"'),
         ({"rounds": -1}, "rounds should be"),
-        ({"rounds": 2.5}, "rounds should be"),
+        ({"rounds": 2.5}, "rounds should be an integer"),
+        ({"round": 5}, 'Did you mean "rounds"'),
+        ({"preferences": [1, 2]}, 'Did you mean "preference"'),
+        ({"step_size": 0.1}, "setting of the algorithm"),
+        ({"preference": {1, 2}}, "in order or by name"),
+        ({"strong_convexity": np.ones(2)}, "strong_convexity should be a number"),
         ({"backend": "spark"}, "backend should be 'ray' or 'local'"),
         ({"tolerence": 1}, 'Did you mean "tolerance"'),
         ({"algorithm": fedepo.EPOAL}, "should be an instance"),
@@ -57,6 +63,14 @@ def test_rounds_are_updates_and_losses_belong_to_the_returned_model():
     assert (result.status, result.rounds) == ("round-limit", 2)
     assert list(result.history["worst_weighted_loss"]) == [32.0, 8.0]
     assert result.history[-1]["round"] == len(result.history.to_frame()) == 2
+
+
+@pytest.mark.parametrize(
+    "preference", [pd.Series({"client-1": 9, "client-0": 1}), pd.Series([1, 9])]
+)
+def test_a_series_of_preferences_is_read_by_its_names_if_it_has_any(preference):
+    result = fedepo.minimize(PAIR, [0.0], preference=preference, backend="local")
+    assert result.w == approx([1.5])  # w² = 9 (2 − w)²
 
 
 def test_zero_rounds_return_the_initial_model():

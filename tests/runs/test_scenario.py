@@ -1,6 +1,9 @@
+import numpy as np
 import pytest
 
 import fedepo
+from fedepo.api.run import ready
+from fedepo.runs.execution import execute
 from fedepo.runs.loading import load, parse_overrides, shipped
 
 
@@ -61,3 +64,47 @@ def test_broken_toml_names_the_line(tmp_path):
     (tmp_path / "bad.toml").write_text("rounds = 3\n[data\n")
     with pytest.raises(fedepo.InputError, match=r"bad\.toml.*line 2"):
         load(tmp_path / "bad.toml")
+
+
+@pytest.mark.parametrize(
+    ("given", "stored"),
+    [(np.arange(1, 6), [1, 2, 3, 4, 5]), ({"client-1": np.float32(2)}, {"client-1": 2.0})],
+)
+def test_a_numpy_preference_can_be_stored(given, stored, tmp_path):
+    overrides = {"preference": given, "rounds": 1, "engine.backend": "local"}
+    problem = ready(load("convex-anchors", overrides), tmp_path, resume=False)
+    execute(problem, tmp_path, False, None)
+    assert load(tmp_path / "scenario.toml").preference == stored
+
+
+@pytest.mark.parametrize(
+    ("scenario", "overrides", "words"),
+    [
+        ({"data": {}}, None, "a file or a shipped name, not a dict"),
+        ("x" * 300, None, "neither a file nor"),
+        ("digits", ["rounds=3"], "should map dotted keys"),
+        ("digits", {3: 1}, "should map dotted keys"),
+    ],
+    ids=["table", "long-name", "list", "number-key"],
+)
+def test_a_wrong_kind_of_scenario_or_overrides_is_bad_input(scenario, overrides, words):
+    with pytest.raises(fedepo.InputError, match=words):
+        load(scenario, overrides)
+
+
+def test_a_tilde_is_the_home_folder_and_otherwise_a_plain_name(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "a.toml").write_text('data = {source = "table", label = "y", path = "~$v.xlsx"}')
+    assert load("~/a.toml").data.path == str(tmp_path / "~$v.xlsx")
+    assert load("a.toml", {"data.path": "~old.csv"}).data.path == str(tmp_path / "~old.csv")
+
+
+def test_a_whole_table_as_override_is_left_unchanged_and_its_paths_are_from_here(
+    tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    data = {"source": "table", "path": "visits.csv", "label": "y"}
+    scenario = load("digits", {"data": data, "data.label": "z"})
+    assert (scenario.data.path, scenario.data.label) == (str(tmp_path / "visits.csv"), "z")
+    assert data["label"] == "y"
