@@ -24,8 +24,8 @@ class Comparison(Settings):
     #: The share of training rows on which the grid is judged: by default 0.2. With 0, and for
     #: objectives without data, it is judged on the training objective.
     validation: Fraction | None = None
-    #: By default the first seed's choice serves all seeds.
-    tune_each_seed: bool = False
+    #: Whether each seed has a grid of its own: by default, if the seed draws the test rows.
+    tune_each_seed: bool | None = None
     #: The target lies this share above the seed's best final loss: by default 0.01.
     target_gap: NonNegative | None = None
     #: Or else it is this worst weighted training loss.

@@ -76,6 +76,7 @@ class Study:
         """The content of `study.json`."""
         table = self.first.scenario.to_table()
         del table["algorithm"]
+        table["compare"] = self.comparison.to_table()
         return {
             "format": FORMAT,
             "name": self.name,
@@ -121,7 +122,22 @@ def plan_study(
     if scenario.engine.address is None:
         first.clients.check_device(scenario.engine.device)
     notes += _unused(scenario)
+    if _one_grid_would_leak(first, entrants):
+        if comparison.tune_each_seed is None:
+            comparison = dataclasses.replace(comparison, tune_each_seed=True)
+        elif not comparison.tune_each_seed and comparison.seeds > 1:
+            notes.append(
+                "compare.tune_each_seed is false, but each seed draws its own test rows. The grid "
+                "may have seen those of later seeds, so the test figures may flatter."
+            )
+    comparison = dataclasses.replace(comparison, tune_each_seed=bool(comparison.tune_each_seed))
     return Study(file.stem, scenario, comparison, entrants, first, validation, notes)
+
+
+def _one_grid_would_leak(first: Problem, entrants: Sequence[Entrant]) -> bool:
+    """Where the seed draws the test rows, one seed's training rows are another's test rows."""
+    drawn = first.data is not None and first.data.test_fraction > 0
+    return drawn and any(entrant.space for entrant in entrants)
 
 
 class _Undemanding(Algorithm):

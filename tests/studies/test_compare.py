@@ -155,6 +155,32 @@ def test_each_seed_can_have_its_own_grid(anchor):
     assert list(found.tuning.seed) == [7, 7, 8, 8]
 
 
+@pytest.mark.parametrize(
+    ("changes", "tuned_on", "warned"),
+    [
+        ({}, [0, 1], False),
+        ({"data.test_path": "test.csv"}, [0], False),
+        ({"data.test_path": "test.csv", "data.test_fraction": 0.5}, [0, 1], False),
+        ({"data.test_fraction": 0}, [0], False),
+        ({"compare.tune_each_seed": False}, [0], True),
+    ],
+)
+def test_no_grid_serves_a_seed_whose_test_rows_it_saw(
+    tmp_path, monkeypatch, changes, tuned_on, warned
+):
+    monkeypatch.chdir(tmp_path)
+    rows = "".join(f"{'ab'[k % 2]},{k % 7},{int(k % 7 > 3)}\n" for k in range(40))
+    for name in ("train.csv", "test.csv"):
+        (tmp_path / name).write_text("site,x,y\n" + rows)
+    table = '[data]\nsource = "table"\npath = "train.csv"\nlabel = "y"\nclient = "site"\n'
+    overrides = DIGITS | {"compare.grid_size": 1} | changes
+    found = fedepo.compare(
+        write(tmp_path, table), algorithms=["fedavg"], seeds=2, overrides=overrides
+    )
+    assert list(found.tuning.seed) == tuned_on
+    assert any("test figures may flatter" in note for note in found.notes) == warned
+
+
 def test_quadratic_rules_sit_out_large_federations_unless_named(anchor):
     overrides = {"data.clients": 60, "rounds": 1, "compare.grid_size": 0}
     status = fedepo.compare(anchor, seeds=1, overrides=overrides).results.status
