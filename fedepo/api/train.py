@@ -54,6 +54,8 @@ def train(
     >>> round(result.model(torch.ones(1)).item(), 2)
     1.0
     """
+    if type(device := options.get("device")).__module__ == "torch":
+        options["device"] = str(device)
     plan, engine = split(rounds, options)
     l2 = check("l2", l2, NonNegative)
     training = _named(clients)

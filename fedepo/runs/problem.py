@@ -15,7 +15,7 @@ from fedepo.errors import InputError
 from fedepo.objectives.anchors import AnchorFamily
 from fedepo.objectives.base import Clients
 from fedepo.objectives.functions import FunctionClients
-from fedepo.objectives.models import Auto, Linear, Logistic, Model
+from fedepo.objectives.models import Auto, Factory, Linear, Logistic, Model
 from fedepo.randomness import Purpose, stream
 from fedepo.runs.scenario import Scenario
 
@@ -108,18 +108,22 @@ def _torch_clients(
     from fedepo.objectives.neural.clients import TorchClients
     from fedepo.objectives.neural.criteria import CROSS_ENTROPY, SQUARED_ERROR
     from fedepo.objectives.neural.network import vector_of
+    from fedepo.objectives.neural.readying import check_outputs, fill_lazy_layers
     from fedepo.objectives.neural.rows import ArrayRows
 
-    shape = data.train.x.shape[1:]
+    shape, outputs = data.train.x.shape[1:], 1 if data.classes is None else len(data.classes)
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(int(stream(seed, Purpose.MODEL).integers(2**63)))
-        module = model.build(shape, 1 if data.classes is None else len(data.classes))
+        module = model.build(shape, outputs)
     module.to(getattr(torch, dtype))
     given = (int(np.prod(shape)),) if model.flat else shape
     train, test = (
         ArrayRows(x.reshape(len(x), *given), y, offsets)
         for x, y, offsets in (data.train, data.test)
     )
+    if isinstance(model, Factory):
+        fill_lazy_layers(module, train, data.names, seed)
+        check_outputs(module, outputs, train, data.names)
     criterion = SQUARED_ERROR if data.classes is None else CROSS_ENTROPY
     return TorchClients.of(module, criterion, model.l2, data.names, train, test), vector_of(module)
 

@@ -164,3 +164,30 @@ def test_all_placements_give_the_same_model(case):
         )
         assert_allclose(placed.losses, local.losses, rtol=0, atol=1e-9)
         assert placed.clients[1].test_accuracy == local.clients[1].test_accuracy
+
+
+@pytest.mark.parametrize(("side", "part"), [(0, "input"), (1, "target")])
+@pytest.mark.parametrize("kind", ["training", "test"])
+def test_a_missing_value_is_refused_with_its_place(kind, side, part):
+    clean, holed = pairs((20, 30), classes=0), pairs((20, 30), classes=0)
+    holed[1][side][13] = torch.nan
+    data, test = (holed, clean) if kind == "training" else (clean, holed)
+    with pytest.raises(fedepo.InputError, match=f'"client-1": {kind} row 13 has NaN .* its {part}'):
+        train(seeded(nn.Linear(5, 1)), data, test=test)
+
+
+def test_a_model_may_mask_missing_values_itself():
+    holed, zeroed = pairs((20, 30), classes=0), pairs((20, 30), classes=0)
+    holed[1][0][13], zeroed[1][0][13] = torch.nan, 0
+    model = seeded(nn.Sequential(Apply(torch.nan_to_num), nn.Linear(5, 1)))
+    assert_allclose(train(model, holed).losses, train(model, zeroed).losses)
+
+
+@pytest.mark.parametrize("labels", [(1, -1), (1, 2)])
+def test_binary_labels_other_than_0_and_1_are_refused(labels):
+    with pytest.raises(fedepo.InputError, match=f"training row 1 has the target {labels[1]}"):
+        train(nn.Linear(2, 1), [(np.eye(2), np.array(labels))], loss="bce-with-logits")
+
+
+def test_the_device_may_be_torchs_own_object():
+    assert train(mlp(), pairs((3, 4)), device=torch.device("cpu")).rounds == 3

@@ -25,6 +25,9 @@ def sized(shape, outputs, width=2):
     nn.init.constant_(net[1].bias, random.random())
     return net
 
+def lazy(outputs):
+    return nn.Sequential(nn.Flatten(), nn.LazyLinear(outputs))
+
 def needy(depth):
     return fixed()
 
@@ -121,3 +124,19 @@ def test_built_in_models_fit_the_samples(table, parameters):
     module = model.build((1, 7, 9), 4)
     assert sum(each.numel() for each in module.parameters()) == parameters
     assert module(torch.rand((2, 63) if model.flat else (2, 1, 7, 9))).shape == (2, 4)
+
+
+@pytest.mark.parametrize("kind", ["nets:fixed", "nets:lazy", "squeezenet1_1"])
+def test_load_gives_back_a_model_from_elsewhere(scenario, tmp_path, kind):
+    overrides = {"model.kind": kind, "rounds": 1, "algorithm.name": "fedavg"}
+    overrides |= {"data.classes": None if kind == "nets:fixed" else [0, 1]}
+    result = fedepo.run(scenario, tmp_path / "run", overrides=overrides)
+    pixels = torch.arange(192.0).reshape(3, 1, 8, 8) % 17
+    expected = result.model(pixels / 16).softmax(1).detach().numpy()
+    assert fedepo.load(tmp_path / "run").probabilities(pixels) == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize("outputs", [1, 12])
+def test_a_factory_must_have_one_output_per_class(scenario, outputs):
+    with pytest.raises(fedepo.InputError, match=rf"shape \(7, {outputs}\), .* shape \(7, 10\)"):
+        fedepo.run(scenario, overrides={"model.kind": "nets:sized", "model.outputs": outputs})

@@ -16,6 +16,7 @@ from fedepo.data.tables.cells import Cells, stacked
 from fedepo.data.tables.encoding import Columns, Names
 from fedepo.data.tables.features import AS_CATEGORIES, checked_names, feature_of, warn_if_mixed
 from fedepo.data.tables.formats import read_cells
+from fedepo.data.tables.notation import TOTAL
 from fedepo.data.tables.reading import key_of, words
 from fedepo.data.tables.values import FEW, Column
 from fedepo.errors import InputError, listing, suggest
@@ -122,7 +123,14 @@ def _labels(column: Column, table: "Table", categorical: bool) -> Floats | Names
 
 def _owners(column: Column, table: "Table") -> Names:
     within("clients", column.variety()[0], f'column "{column.name}"', "Is data.client right?")
-    return _settled(column, table)
+    found = _settled(column, table)
+    if totals := [name for name in found.names if TOTAL.fullmatch(name)]:
+        warnings.warn(
+            f'column "{column.name}" has {listing(totals)}, which is taken for a client. '
+            "If those rows sum up others, delete them or put the word in data.missing.",
+            stacklevel=2,
+        )
+    return found
 
 
 def _settled(column: Column, table: "Table") -> Names:

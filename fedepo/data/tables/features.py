@@ -9,6 +9,7 @@ import numpy as np
 from fedepo.arrays import Floats
 from fedepo.data.limits import within
 from fedepo.data.tables.encoding import Names
+from fedepo.data.tables.notation import FORMULA_ERRORS
 from fedepo.data.tables.values import FEW, Column
 from fedepo.errors import InputError, listing
 
@@ -56,11 +57,13 @@ def feature_of(column: Column, chosen: bool, categorical: bool) -> Floats | Name
 
 
 def checked_names(column: Column) -> Names:
-    """A column's names, with a warning if some differ in letter case alone."""
+    """A column's names, with a warning if some are errors or differ in letter case alone."""
     found = column.names()
     counts = Counter(name.casefold() for name in found.names)
     if alike := [name for name in found.names if counts[name.casefold()] > 1]:
         _warn(column.name, f"has values that differ only in case, kept apart: {listing(alike)}.")
+    if errors := [name for name in FORMULA_ERRORS if name.casefold() in counts]:
+        _warn(column.name, f"has the formula error {listing(errors)} as a name. See data.missing.")
     return found
 
 

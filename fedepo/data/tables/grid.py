@@ -1,6 +1,5 @@
 """Finds the table in the rows of a text file or a worksheet: below any title, with a header."""
 
-import re
 from array import array
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -13,6 +12,7 @@ import pyarrow.compute as pc
 
 from fedepo.data.limits import LIMITS, within
 from fedepo.data.tables.cells import Cells, Origin
+from fedepo.data.tables.notation import TOTAL
 from fedepo.data.tables.reading import key_of, tidy
 from fedepo.errors import InputError
 
@@ -21,7 +21,7 @@ Row = tuple[int, list[str]]
 
 _HEAD_ROWS = 200
 _BATCH_CELLS = 200_000
-_TOTAL = re.compile(r"((grand )?totals?|sum(me)?|mean|average):?", re.IGNORECASE)
+_FOOTNOTES = 50
 
 
 class Layout(NamedTuple):
@@ -139,12 +139,21 @@ def _without_furniture(table: Cells, columns: Sequence[pa.ChunkedArray], titles:
             repeats = repeats[same.to_numpy()]
     if len(repeats):
         notes.append(f"{origin.name}: repeats of the header left out: {len(repeats):,}.")
-    name, first = next(((n, c) for n, c in named if c[-1].as_py()), ("", None))
-    word = "" if first is None else first[-1].as_py()
-    if _TOTAL.fullmatch(word) and pc.index(first, word).as_py() == len(table) - 1 > 1:
-        raise InputError(
-            f'{table.place(-1, name)}: "{word}" marks a row of totals. Delete that row.'
-        )
+    _refuse_totals(table, named)
     names, kept = [name for name, _ in named], [column for _, column in named]
     cleared = Cells(names, kept, [origin], table.files, table.lines, notes)
     return cleared.take(np.delete(np.arange(len(table)), repeats))
+
+
+def _refuse_totals(table: Cells, named: Sequence[tuple[str, pa.ChunkedArray]]) -> None:
+    """They stand last, or above footnotes, which fill one cell each."""
+    for row in range(len(table) - 1, max(1, len(table) - _FOOTNOTES), -1):
+        written = [(name, column) for name, column in named if column[row].as_py()]
+        for name, column in written[:1]:
+            word = column[row].as_py()
+            if TOTAL.fullmatch(word) and pc.index(column, word).as_py() == row:
+                raise InputError(
+                    f'{table.place(row, name)}: "{word}" marks a row of totals. Delete that row.'
+                )
+        if len(written) > 1:
+            return

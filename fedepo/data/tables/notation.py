@@ -10,6 +10,10 @@ MISSING = (
 )
 #: Missing among numbers. In a column of text, "None" or "-" is often a real answer.
 NO_NUMBER = ("None", "none", "NONE", "Nan", "Na", "-", "--", "–", "—", ".")
+#: What a spreadsheet shows for a formula that failed.
+FORMULA_ERRORS = ("#DIV/0!", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#SPILL!", "#VALUE!")
+#: What heads a row that sums up the others.
+TOTAL = re.compile(r"((grand |sub-? ?)?totals?|sum(me)?|mean|average):?", re.IGNORECASE)
 
 #: What groups thousands whichever the decimal mark is.
 SPACES = " \u00a0\u202f\u2009'’"

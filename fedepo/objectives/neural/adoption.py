@@ -5,16 +5,15 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
-from torch import Tensor, nn
-from torch.nn.parameter import is_lazy
+from torch import nn
 
 from fedepo.errors import InputError
-from fedepo.objectives.neural import generators
 from fedepo.objectives.neural.clients import TorchClients, precision
 from fedepo.objectives.neural.datasets import rows_from
 from fedepo.objectives.neural.losses import Loss, criterion_for
+from fedepo.objectives.neural.missing import check_finite
+from fedepo.objectives.neural.readying import fill_lazy_layers
 from fedepo.objectives.neural.traits import check_independent, trial
-from fedepo.randomness import Purpose, stream
 
 
 def adopt(
@@ -28,18 +27,10 @@ def adopt(
     """The clients named in `train`, with a private copy of the model."""
     module, names = _private_copy(model), list(train)
     rows, test_rows = rows_from(train, test, precision(module))
-
-    @torch.no_grad()
-    def fill_lazy_layers(x: Tensor, y: Tensor) -> None:
-        generators.seed_all(int(stream(seed, Purpose.MODEL).integers(2**32)))
-        modes = {layer: layer.training for layer in module.modules()}
-        module.eval()(x)
-        for layer, training in modes.items():
-            layer.training = training
-
-    if any(map(is_lazy, module.parameters())):
-        trial(fill_lazy_layers, rows, names)
+    fill_lazy_layers(module, rows, names, seed)
     criterion = criterion_for(loss, module, names, rows, test_rows)
+    check_finite(module, criterion, rows, "training", names)
+    check_finite(module, criterion, test_rows, "test", names)
     trial(lambda x, y: check_independent(module, model, criterion, x, y), rows, names)
     return TorchClients.of(module, criterion, l2, names, rows, test_rows)
 

@@ -119,7 +119,7 @@ def elementwise(loss: Any, outputs: Tensor, y: Tensor, targets: Array | None) ->
     rows = _Unreduced.of(loss, outputs)
     convex = not isinstance(loss, _NOT_CONVEX) and _has_no_negative_weight(loss)
     if getattr(loss, "pos_weight", None) is not None:
-        convex = convex and targets is not None and bool(((targets >= 0) & (targets <= 1)).all())
+        convex = convex and targets is not None  # only then are they known to lie in [0, 1]
     threshold = _THRESHOLDS.get(type(loss))
     accuracy = None if threshold is None else partial(binary_hits, threshold=threshold)
     return Criterion(rows.of_values, accuracy, convex, module=loss)

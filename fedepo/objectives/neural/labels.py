@@ -20,9 +20,8 @@ def check_labels(
     wrong = counted & ~((labels >= 0) & (labels < classes) & (labels == np.round(labels)))
     if wrong.any():
         row, column = np.argwhere(wrong)[0]
-        owner = int(rows.owners(row))
         raise InputError(
-            f'client "{names[owner]}": {kind} row {row - rows.offsets[owner]} has the label '
+            f"{place_of(rows, row, kind, names)} has the label "
             f"{labels[row, column]}, but the model has {classes} outputs. "
             f"Labels should be whole numbers from 0 to {classes - 1}."
         )
@@ -33,6 +32,25 @@ def check_labels(
                 f'client "{names[int(labelled.argmin())]}": every label is the ignored {ignored}, '
                 "so it has no loss. Leave the client out."
             )
+
+
+def check_binary(rows: Rows | None, kind: str, names: Sequence[str]) -> None:
+    """Torch's loss on logits accepts -1 and 1, or 1 and 2, and then falls without bound."""
+    if rows is None or (targets := rows.targets()) is None or not len(targets):
+        return
+    values = targets.reshape(len(targets), -1)
+    if (wrong := (values < 0) | (values > 1)).any():
+        row, column = np.argwhere(wrong)[0]
+        raise InputError(
+            f"{place_of(rows, row, kind, names)} has the target {values[row, column]}, but binary "
+            "cross-entropy needs targets from 0 to 1. Recode the labels as 0 and 1."
+        )
+
+
+def place_of(rows: Rows, row: int, kind: str, names: Sequence[str]) -> str:
+    """A row as its client numbers it."""
+    owner = int(rows.owners(np.array([row]))[0])
+    return f'client "{names[owner]}": {kind} row {row - rows.offsets[owner]}'
 
 
 def labels_for(outputs: Tensor, targets: Tensor) -> Tensor:

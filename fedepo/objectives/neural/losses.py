@@ -16,7 +16,7 @@ from fedepo.objectives.neural.known_losses import (
     of_probabilities,
     recognised,
 )
-from fedepo.objectives.neural.labels import check_labels, has_labels, squeezed
+from fedepo.objectives.neural.labels import check_binary, check_labels, has_labels, squeezed
 from fedepo.objectives.neural.network import Network, trained_parameters
 from fedepo.objectives.neural.plain import plain_layers
 from fedepo.objectives.neural.rows import Rows
@@ -64,6 +64,9 @@ def criterion_for(
                     check_labels(rows, kind, names, outputs.shape[1], known.ignore_index)
                 return of_labels(known, outputs, y)
             return of_probabilities(known, outputs)
+        if isinstance(known, nn.BCELoss | nn.BCEWithLogitsLoss):
+            for rows, kind in ((train, "training"), (test, "test")):
+                check_binary(rows, kind, names)
         return elementwise(known, outputs, y, train.targets())
 
     return trial(fit, train, names)

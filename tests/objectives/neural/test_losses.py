@@ -141,7 +141,6 @@ def hooked():
         (seeded(nn.Flatten(), nn.Linear(5, 3)), nn.CrossEntropyLoss(WEIGHT), 0.1),
         (seeded(nn.Linear(5, 1)), "huber", 0.1),
         (seeded(nn.Linear(5, 3)), nn.CrossEntropyLoss(WEIGHT - 0.7), 0),
-        (seeded(nn.Linear(5, 1)), nn.BCEWithLogitsLoss(pos_weight=WEIGHT[2:]), 0),  # a label is 2
         (seeded(nn.Linear(5, 3)), Squared(), 0),
         (seeded(nn.Linear(5, 3), nn.Linear(3, 3)), None, 0),
         (seeded(*[nn.Linear(5, 5)] * 2), None, 0),
