@@ -12,7 +12,7 @@ def number(value: float | None, margin: float | None = None, digits: int = 4) ->
     if value is None or not math.isfinite(value):
         return MISSING
     if value and not 1e-4 <= abs(value) < 1e5:
-        return _with_margin(value, margin, ".1e")
+        return _with_margin(value, margin, f".{digits - 1}e")
     places = max(0, digits - 1 - math.floor(math.log10(abs(value)))) if value else 0
     return _with_margin(value, margin, f",.{places}f")
 
