@@ -12,7 +12,7 @@ from fedepo.algorithms.optimizers import Optimizer, Schedule, ServerOptimizer
 from fedepo.algorithms.plus import first_order, quasi_newton
 from fedepo.algorithms.plus.first_order import FirstOrderState
 from fedepo.algorithms.plus.quasi_newton import QuasiNewtonState
-from fedepo.algorithms.plus.record import STALLED_ROUNDS
+from fedepo.algorithms.plus.record import STALLED_ROUNDS, Record
 from fedepo.algorithms.simplex import worst_mean
 from fedepo.arrays import Floats
 from fedepo.errors import InputError
@@ -83,25 +83,28 @@ class EPOALPlus(ServerOptimizer):
         sentences = []
         if self.worst_share is not None:
             value = self.objective(setting.preference * losses)
-            sentences.append(f"The mean of the worst {self.worst_share:.0%} is {value:.7g}.")
+            sentences.append(f"The mean of the worst {100 * self.worst_share:g} % is {value:.7g}.")
         if isinstance(state, QuasiNewtonState):
-            sentences += [_holders(state.record.dual, setting), *self._verdict(state, setting)]
+            sentences += [
+                _holders(state.record.dual, setting),
+                *self._verdict(state.record, setting),
+            ]
         else:
             sentences.append(
                 "The losses were noisy, so the first-order form ran and claims no bound."
             )
         return " ".join(sentences)
 
-    def _verdict(self, state: QuasiNewtonState, setting: Setting) -> Iterator[str]:
-        record = state.record
-        if state.bound is not None and record.objective - state.bound > max(
+    def _verdict(self, record: Record, setting: Setting) -> Iterator[str]:
+        bound = record.lower_bound()
+        if bound is not None and record.objective - bound > max(
             abs(record.objective), record.first_objective - record.objective
         ):
-            yield "The lower bound is still too loose to tell anything. Allow more rounds."
-        elif state.bound is not None:
+            yield "The lower bound is still too loose to tell anything."
+        elif bound is not None:
             what = "worst weighted loss" if self.worst_share is None else "mean"
-            shown = Context(prec=7, rounding=ROUND_FLOOR).create_decimal(state.bound)
-            gap = record.objective - state.bound
+            shown = Context(prec=7, rounding=ROUND_FLOOR).create_decimal(bound)
+            gap = record.objective - bound
             yield f"No model has a {what} below {shown:g} (gap {gap:.1e})."
         else:
             if setting.convexity:

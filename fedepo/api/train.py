@@ -56,7 +56,7 @@ def train(
     """
     if type(device := options.get("device")).__module__ == "torch":
         options["device"] = str(device)
-    plan, engine = split(rounds, options)
+    plan, engine = split(rounds, options, train)
     l2 = check("l2", l2, NonNegative)
     training = _named(clients)
     testing = _test_sets(test, list(training))

@@ -11,9 +11,10 @@ from fedepo.algorithms.optimizers import ServerOptimizer
 from fedepo.algorithms.simplex import project
 from fedepo.arrays import Floats
 
-_PENALTY = 1.5  # η·K, for losses in units of their mean
-_DUAL_RATE = 0.03  # β
-_SMOOTHING = 0.3
+_PENALTY = 2.0  # η·K, for losses in units of their mean
+_DUAL_RATE = 0.02  # β
+_LEAST_UPTAKE = 0.3
+_ROWS_FOR_A_LOSS = 64
 _CLIENTS_FOR_A_MEAN = 10
 
 
@@ -47,8 +48,11 @@ def step(
     trust = 1.0 if clients.round == 1 else min(1.0, len(present) / min(count, _CLIENTS_FOR_A_MEAN))
     level = state.level + trust * (float(weighted.mean()) - state.level)
     unit = state.unit + trust * (float(np.abs(weighted).mean()) - state.unit)
+    # Smoothing delays the weights, and delay makes them swing: smooth only what batches blur.
+    rows = clients.setting.batch_size or _ROWS_FOR_A_LOSS
+    uptake = min(max(rows / _ROWS_FOR_A_LOSS, _LEAST_UPTAKE), 1.0)
     standing = state.standing.copy()
-    standing[present] += _SMOOTHING * ((weighted - level) / (unit or 1.0) - standing[present])
+    standing[present] += uptake * ((weighted - level) / (unit or 1.0) - standing[present])
 
     y = project(state.dual + _PENALTY / count * standing, cap)
     gradient = clients.weighted_gradient(unbiasing(clients) * clients.preference * y[present])

@@ -3,12 +3,15 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from fedepo.arrays import Floats
 
 _MOST_PAIRS = 100
 _FEWEST_PAIRS = 5
 _MOST_NUMBERS = 2**24  # 128 MB of float64: large models keep fewer pairs
 _SCALE_SMOOTHING = 0.3
+_UNEVEN = 1e4  # how much more a step must promise in the parameters' own units
 
 
 class Curvature(NamedTuple):
@@ -20,26 +23,49 @@ class Curvature(NamedTuple):
     changes: tuple[Floats, ...] = ()
     #: sᵀΔg of each pair.
     products: tuple[float, ...] = ()
+    #: A factor on `scale` for each parameter: 1, unless their units have proved far apart.
+    metric: Floats | float = 1.0
+    #: Σ Δg² for each parameter, which grows with the square of its unit.
+    stiffness: Floats | float = 0.0
 
     def learn(self, step: Floats, change: Floats) -> "Curvature":
         """Add a pair with sᵀΔg > 0, and forget the oldest when the memory is full."""
         keep = min(_MOST_PAIRS, 10 + 4 * len(step), _MOST_NUMBERS // (2 * len(step)))
         # The usual sᵀΔg / ‖Δg‖² is set by the stiffest directions, which a long memory already
         # covers. ‖s‖ / ‖Δg‖ is larger, and halves the rounds on badly conditioned problems.
-        scale = math.sqrt(step @ step) / math.sqrt(change @ change)
+        scale = math.sqrt(step @ (step / self.metric)) / math.sqrt(change @ (change * self.metric))
         if self.steps:
             scale = scale**_SCALE_SMOOTHING * self.scale ** (1 - _SCALE_SMOOTHING)
         product = float(step @ change)
         return Curvature(
-            scale, (*self.steps, step), (*self.changes, change), (*self.products, product)
+            scale,
+            (*self.steps, step),
+            (*self.changes, change),
+            (*self.products, product),
+            self.metric,
+            self.stiffness + change**2,
         ).newest(max(keep, _FEWEST_PAIRS))
 
     def newest(self, count: int) -> "Curvature":
         """The model made of the last `count` pairs."""
         first = max(0, len(self.steps) - count)
-        return Curvature(
-            self.scale, self.steps[first:], self.changes[first:], self.products[first:]
+        return self._replace(
+            steps=self.steps[first:], changes=self.changes[first:], products=self.products[first:]
         )
+
+    def equilibrated(self, gradient: Floats, gain: float) -> "Curvature | None":
+        """A new model in each parameter's own unit, whose first step promises `gain`.
+
+        None if that has been done, or if the parameters that hold the gradient share one unit.
+        """
+        if np.ndim(self.metric) or not np.any(self.stiffness):
+            return None
+        squares = self.stiffness + gradient**2
+        metric = squares.max() / np.where(squares > 0, squares, squares.max())
+        promised = float(gradient @ (metric * gradient))
+        if not math.inf > promised > _UNEVEN * float(gradient @ gradient):
+            return None
+        return Curvature(gain / promised, metric=metric)
 
     def direction(self, gradient: Floats) -> Floats:
         """−H g, by the two-loop recursion."""
@@ -49,7 +75,7 @@ class Curvature(NamedTuple):
         for step, change, product in reversed(pairs):
             parts.append(step.dot(direction) / product)
             direction -= parts[-1] * change
-        direction *= self.scale
+        direction *= self.scale * self.metric
         for (step, change, product), part in zip(pairs, reversed(parts), strict=True):
             direction += (part - change.dot(direction) / product) * step
         return direction

@@ -9,7 +9,7 @@ from fedepo.algorithms.base import Answer, uniform
 from fedepo.algorithms.federation import Federation, Setting
 from fedepo.algorithms.plus.lbfgs import Curvature
 from fedepo.algorithms.plus.multipliers import Multipliers, first_penalty
-from fedepo.algorithms.plus.record import Record
+from fedepo.algorithms.plus.record import STALLED_ROUNDS, Record
 from fedepo.algorithms.simplex import worst_mean
 from fedepo.arrays import Floats
 
@@ -19,6 +19,7 @@ _ROUNDING_UNITS = 100
 _STRETCH = 4.0
 _SHRINK = (0.05, 0.5)
 _RETREAT = 0.1
+_PROBE = 1e-3  # the share of the objective that a restart's first step aims to gain
 _MISLED_REJECTIONS = 4
 _IDLE_ROUNDS_PER_EXTRA_STEP = 20
 
@@ -43,15 +44,13 @@ class QuasiNewtonState(NamedTuple):
     length: float = 1.0
     rejections: int = 0
     curvature: Curvature = Curvature()
-    #: The lower bound, as `Record.lower_bound` last gave it.
-    bound: float | None = None
 
     def answer(self) -> Answer:
         best = self.record
         if best.losses is None:
             return Answer(self.w, best.dual)
         residuals = {"stationarity": best.stationarity, "complementarity": best.complementarity}
-        return Answer(best.w, best.dual, best.losses, self.bound, residuals)
+        return Answer(best.w, best.dual, best.losses, best.lower_bound(), residuals)
 
 
 def init(w: Floats, clients: Federation) -> QuasiNewtonState:
@@ -64,13 +63,36 @@ def step(state: QuasiNewtonState, clients: Federation, cap: float) -> QuasiNewto
     if state.record.losses is None:
         state = _first_round(state, clients, cap)
     else:
-        state = _trial(state._replace(record=_a_round_later(state.record)), clients, cap)
+        state = _trial(state, clients, cap)
+    if state.record.idle >= STALLED_ROUNDS or state.record.converged(clients.setting):
+        state = _second_opinion(state, clients.setting)
     w = _rounded(state.base.w + state.length * state.direction, clients.setting)
-    return state._replace(w=w, bound=state.record.lower_bound(clients.setting))
+    return state._replace(w=w)
+
+
+def _second_opinion(state: QuasiNewtonState, setting: Setting) -> QuasiNewtonState:
+    """Before stopping unproved, go on in each parameter's own unit if those are far apart.
+
+    Rounding in the stiff parameters otherwise hides all that the others still offer.
+    """
+    record, gradient = state.record, state.base.gradient
+    if record.proved(setting) or not record.objective:
+        return state
+    curvature = state.curvature.equilibrated(gradient, _PROBE * abs(record.objective))
+    if curvature is None:
+        return state
+    return state._replace(
+        record=record._replace(idle=0, quiet=0, estimate=math.inf),
+        curvature=curvature,
+        direction=curvature.direction(gradient),
+        length=1.0,
+        rejections=0,
+    )
 
 
 def _first_round(state: QuasiNewtonState, clients: Federation, cap: float) -> QuasiNewtonState:
     losses = clients.losses(state.w)
+    state = state._replace(record=state.record.with_round(losses, clients.setting))
     weighted, p = clients.preference * losses, state.multipliers.p
     slope = float(np.linalg.norm(clients.weighted_gradient(clients.preference * p)))
     if not math.isfinite(slope):  # there is nothing to back off to: the engine names the client
@@ -90,6 +112,7 @@ def _first_round(state: QuasiNewtonState, clients: Federation, cap: float) -> Qu
 def _trial(state: QuasiNewtonState, clients: Federation, cap: float) -> QuasiNewtonState:
     base, setting = state.base, clients.setting
     losses = clients.losses(state.w, trial=True)
+    state = state._replace(record=state.record.with_round(losses, setting))
     weighted = clients.preference * losses
     if not np.isfinite(weighted).all():
         return _shortened(state, _RETREAT)
@@ -98,7 +121,7 @@ def _trial(state: QuasiNewtonState, clients: Federation, cap: float) -> QuasiNew
     accepted = merit <= base.merit - _ARMIJO * promised or (state.w == base.w).all()
     # Where rounding can hide the decrease, the slope at the trial point decides instead.
     size = float(base.y @ np.abs(base.weighted))
-    unclear = merit <= base.merit + _ROUNDING_UNITS * setting.precision * size
+    unclear = merit <= base.merit + _ROUNDING_UNITS * state.record.precision * size
     if accepted or unclear or worst_mean(weighted, cap) < state.record.objective:
         point = _point(state.w, weighted, state.multipliers, clients, cap)
         if not math.isfinite(point.gradient @ point.gradient):
@@ -106,7 +129,7 @@ def _trial(state: QuasiNewtonState, clients: Federation, cap: float) -> QuasiNew
         state = state._replace(record=_recorded(state.record, point, losses, setting, cap))
         overshoot = state.length * float(point.gradient @ state.direction)
         if accepted or (unclear and overshoot <= _WOLFE * promised):
-            return _moved(_learned(state, point, setting), point, clients, cap)
+            return _moved(_learned(state, point), point, clients, cap)
     parabola_minimum = promised / (2 * (merit - base.merit + promised))
     return _shortened(state, float(np.clip(np.nan_to_num(parabola_minimum), *_SHRINK)))
 
@@ -115,7 +138,7 @@ def _shortened(state: QuasiNewtonState, factor: float) -> QuasiNewtonState:
     return state._replace(length=state.length * factor, rejections=state.rejections + 1)
 
 
-def _learned(state: QuasiNewtonState, point: Point, setting: Setting) -> QuasiNewtonState:
+def _learned(state: QuasiNewtonState, point: Point) -> QuasiNewtonState:
     """What an accepted step tells about the curvature, and about the next step's length."""
     base, curvature = state.base, state.curvature
     move, change = point.w - base.w, point.gradient - base.gradient
@@ -123,7 +146,7 @@ def _learned(state: QuasiNewtonState, point: Point, setting: Setting) -> QuasiNe
     timid = not state.rejections and product < (1 - _WOLFE) * promised
     if state.rejections >= _MISLED_REJECTIONS or (timid and state.length > 1):
         curvature = curvature.newest(len(curvature.steps) // 2)  # the old pairs no longer hold
-    beyond_rounding = (np.abs(move) > 4 * setting.precision * np.abs(base.w)).any()
+    beyond_rounding = (np.abs(move) > 4 * state.record.precision * np.abs(base.w)).any()
     if beyond_rounding and product > 1e-8 * abs(promised) and change @ change:
         curvature = curvature.learn(move, change)
     from_penalty = float((point.y - base.y) @ (point.weighted - base.weighted))
@@ -181,10 +204,6 @@ def _recorded(record: Record, point: Point, losses: Floats, setting: Setting, ca
     objective = worst_mean(point.weighted, cap)
     record = record.with_model(point.w, losses, objective, point.y, point.gradient, setting)
     return record.with_bound(point.weighted, point.y, point.gradient, setting)
-
-
-def _a_round_later(record: Record) -> Record:
-    return record._replace(idle=record.idle + 1)
 
 
 def _rounded(w: Floats, setting: Setting) -> Floats:

@@ -34,6 +34,14 @@ class Record(NamedTuple):
     #: the last improvement.
     quiet: int = 0
     estimate: float = math.inf
+    #: The machine epsilon of the losses.
+    precision: float = float(np.finfo(np.float32).eps)
+
+    def with_round(self, losses: Floats, s: Setting) -> "Record":
+        """Count a round. A function may compute in float32 unasked, which its losses betray."""
+        single = np.array_equal(losses, losses.astype(np.float32), equal_nan=True)
+        precision = self.precision if single else min(self.precision, s.precision)
+        return self._replace(idle=self.idle + 1, precision=precision)
 
     def with_model(
         self, w: Floats, losses: Floats, objective: float, y: Floats, gradient: Floats, s: Setting
@@ -49,18 +57,18 @@ class Record(NamedTuple):
             stationarity=float(np.linalg.norm(gradient)),
             complementarity=max(0.0, objective - float(y @ (s.preference * losses))),
             first_objective=objective if self.losses is None else self.first_objective,
-        )._progressed(self.objective - objective, s)
+        )._progressed(self.objective - objective)
 
     def with_bound(self, weighted: Floats, y: Floats, gradient: Floats, s: Setting) -> "Record":
         """optimum ≥ yᵀv − ‖G(r∘y)‖² / (2σ · yᵀr), lowered by an allowance for rounding."""
         if not s.convexity:
             return self
         reach = float(gradient @ gradient / (2 * s.convexity * (y @ s.preference)))
-        rounding = _ROUNDING_UNITS * s.precision * (y @ np.abs(weighted) + reach)
+        rounding = _ROUNDING_UNITS * self.precision * (y @ np.abs(weighted) + reach)
         bound = float((y @ weighted - reach) / y.sum() - rounding)
         if not bound > self.bound:
             return self
-        return self._replace(bound=bound)._progressed(bound - self.bound, s)
+        return self._replace(bound=bound)._progressed(bound - self.bound)
 
     def with_estimate(self, violation: float, decrement: float, s: Setting) -> "Record":
         """Take in what moving p, and what moving w, should still gain."""
@@ -69,22 +77,23 @@ class Record(NamedTuple):
             quiet=self.quiet + 1 if small else 0, estimate=min(self.estimate, violation + decrement)
         )
 
-    def lower_bound(self, s: Setting) -> float | None:
+    def lower_bound(self) -> float | None:
         """None without convexity, and where the constant that was claimed has proved false."""
-        if self.bound == -math.inf or self.bound > self.objective + self._noise(s):
+        if self.bound == -math.inf or self.bound > self.objective + self._noise():
             return None
         return min(self.bound, self.objective)
 
     def converged(self, s: Setting) -> bool:
-        if self.idle >= STALLED_ROUNDS and self.estimate <= self._noise(s):
+        if self.idle >= STALLED_ROUNDS and self.estimate <= self._noise():
             return True  # the arithmetic has no more digits to give
-        bound = self.lower_bound(s)
-        if bound is None:
-            return self.quiet >= _QUIET_STEPS
-        return self.objective - bound <= self._target(s)
+        return self.quiet >= _QUIET_STEPS if self.lower_bound() is None else self.proved(s)
 
-    def _progressed(self, gain: float, s: Setting) -> "Record":
-        if gain > s.precision * abs(self.objective):
+    def proved(self, s: Setting) -> bool:
+        bound = self.lower_bound()
+        return bound is not None and self.objective - bound <= self._target(s)
+
+    def _progressed(self, gain: float) -> "Record":
+        if gain > self.precision * abs(self.objective):
             return self._replace(idle=0, estimate=math.inf)
         return self
 
@@ -92,13 +101,15 @@ class Record(NamedTuple):
         """A size for an objective that ends at zero. A wild start must not inflate it."""
         return min(1.0, self.first_objective - self.objective)
 
-    def _noise(self, s: Setting) -> float:
-        return math.sqrt(s.precision) * max(abs(self.objective), self._unit())
+    def _noise(self) -> float:
+        return math.sqrt(self.precision) * max(abs(self.objective), self._unit())
 
     def _target(self, s: Setting) -> float:
-        tolerance = s.tolerance or (_DOUBLE_TOLERANCE if s.precision < 1e-10 else _SINGLE_TOLERANCE)
+        tolerance = s.tolerance or (
+            _DOUBLE_TOLERANCE if self.precision < 1e-10 else _SINGLE_TOLERANCE
+        )
         size = abs(self.objective)
         if s.tolerance is None:  # a large constant in the losses must not loosen the default
             size = min(size, 100 * (self.first_objective - self.objective))
-        rounding = 4 * _ROUNDING_UNITS * s.precision * abs(self.objective)
-        return max(tolerance * size, rounding, s.precision * self._unit())
+        rounding = 4 * _ROUNDING_UNITS * self.precision * abs(self.objective)
+        return max(tolerance * size, rounding, self.precision * self._unit())

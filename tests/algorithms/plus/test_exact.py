@@ -166,3 +166,38 @@ def test_a_convexity_constant_that_proves_false_gives_no_bound():
 def test_settings_of_the_first_order_form_are_refused_with_exact_losses():
     with pytest.raises(fedepo.InputError, match="step_size has no effect"):
         solve([bowl([0])], [1.0], algorithm=fedepo.EPOALPlus(step_size=0.1))
+
+
+@pytest.mark.parametrize("unit", [1e6, 1e8, 1e10])
+def test_parameters_in_very_different_units_do_not_stop_it_early(unit):
+    units = np.array([unit, 1.0])
+
+    def client(centre):
+        return lambda w: (np.sum((units * w - centre) ** 2), 2 * units * (units * w - centre))
+
+    result = solve([client([0, 1]), client([2, 1])], [5.0, 0.0])
+    assert result.worst_weighted_loss == approx(1, rel=1e-6)
+
+
+@pytest.mark.parametrize("convexity", [None, 2])
+@pytest.mark.parametrize("seed", range(4))
+def test_functions_that_compute_in_float32_converge_and_keep_the_bound_true(seed, convexity):
+    rng = np.random.default_rng(seed)
+    centres = np.float32([[3, 0, 0], [-3, 0, 0], [0, 1, 1]]) + rng.integers(9, size=3, dtype="i1")
+
+    def client(centre):
+        def objective(w):
+            offset = w.astype(np.float32) - centre
+            return offset @ offset, 2 * offset
+
+        return objective
+
+    result = solve(map(client, centres), 9 * rng.normal(size=3), strong_convexity=convexity)
+    assert result.status == "converged"
+    assert result.worst_weighted_loss == approx(9, rel=2e-5)
+    assert convexity is None or 8.999 < result.lower_bound <= 9
+
+
+def test_the_first_order_form_settles_instead_of_swinging():
+    result = solve([bowl([c]) for c in (0, 1, 2, 5)], [20.0], client_dropout=0.05)
+    assert result.worst_weighted_loss == approx(6.25, rel=0.05)

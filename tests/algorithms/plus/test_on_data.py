@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import torch
 from pytest import approx
 
 import fedepo
@@ -51,3 +52,14 @@ def test_with_noise_it_comes_near_the_optimum_untuned(noise):
     assert DIGITS_OPTIMUM <= result.worst_weighted_loss < 1.15 * DIGITS_OPTIMUM
     assert result.lower_bound is None
     assert result.dual.sum() == approx(1)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_float32_on_raw_features_reaches_the_least_squares_fit(seed):
+    rng = np.random.default_rng(seed)
+    x = np.c_[rng.normal(50, 10, 90), rng.normal(5e4, 1e4, 90), rng.normal(size=90)]
+    y = x @ [0.1, 1e-4, 1] + 0.1 * rng.normal(size=90) + 3
+    least = np.linalg.lstsq(np.c_[x, np.ones(90)], y)[1][0] / 90
+    torch.manual_seed(seed)
+    result = fedepo.train(torch.nn.Linear(3, 1), [(x, y)], "mse", rounds=400, backend="local")
+    assert result.worst_weighted_loss == approx(least, rel=1e-3)
