@@ -52,11 +52,9 @@ class EPOAL(PrimalDual):
         losses = clients.losses(state.w)
         refuse_negative(losses, clients, self.name)
         imbalance = fairness_gradient(losses, clients.preference)
-        weights = np.maximum(state.dual[clients.present], 0) + self.penalty * imbalance
-        return State(
-            w=state.w - self.step_size * unbiasing(clients) * clients.weighted_gradient(weights),
-            dual=state.dual + self.step_size * spread(imbalance, clients),
-        )
+        weights = np.maximum(state.dual[clients.present], 0.0) + self.penalty * imbalance
+        w = state.w - self.step_size * unbiasing(clients) * clients.weighted_gradient(weights)
+        return State(w, state.dual + self.step_size * spread(imbalance, clients))
 
     def explain(self, state: State, losses: Floats, setting: Setting) -> str:
         weighted = setting.preference * losses

@@ -25,9 +25,9 @@ _WHOLE_NUMBERS = frozenset({"round", "exact", "clients", "gradient_steps", "byte
 _TRACED_PER_DOUBLING_BITS = 6
 
 
-def is_traced(round: int) -> bool:
-    """Whether the duals are recorded: in each of the first 64 rounds, then 32 per doubling."""
-    return round % (1 << max(0, round.bit_length() - _TRACED_PER_DOUBLING_BITS)) == 0
+def next_traced(round: int) -> int:
+    """The first round from here on whose duals are kept: the first 64, then 32 per doubling."""
+    return round + -round % (1 << max(0, round.bit_length() - _TRACED_PER_DOUBLING_BITS))
 
 
 class History(Sequence[dict[str, float]]):

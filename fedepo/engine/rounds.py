@@ -96,7 +96,7 @@ class Round:
         return losses
 
     def weighted_gradient(self, weights: Floats) -> Floats:
-        self._charge_gradients(int(np.count_nonzero(weights)))
+        self._charge_gradients(len(weights.nonzero()[0]))
         return self._channel.group.weighted_gradient(weights).astype(np.float64, copy=False)
 
     def gradients(self) -> Floats:

@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from fedepo.arrays import Floats
-from fedepo.engine.history import History, is_traced
+from fedepo.engine.history import History, next_traced
 from fedepo.engine.job import Job
 from fedepo.engine.ledger import Ledger
 from fedepo.engine.rounds import Channel, NonFiniteError, Round
@@ -96,6 +96,7 @@ class Server:
             self._begin()
         assert self._origin is not None
         now, clients = self._now, Round(channel, 0)
+        traced = next_traced(now.round + 1)
         while not now.converged and now.round < setting.rounds:
             number, previous = now.round + 1, now.state
             channel.seen = None
@@ -119,7 +120,8 @@ class Server:
             ledger.entries.append(
                 (number, seconds, bound, present, steps, numbers, losses, channel.seen)
             )
-            if is_traced(number):
+            if number >= traced:
+                traced = next_traced(number + 1)
                 ledger.duals[number] = dual
             self._now = now = Snapshot(
                 number, state, losses, converged, seconds, steps, numbers, now.initial

@@ -14,6 +14,7 @@ from ray.actor import ActorHandle
 from threadpoolctl import threadpool_limits
 
 from fedepo.arrays import Floats, Indices
+from fedepo.engine.distributed.allocator import keep_freed_memory
 from fedepo.engine.distributed.links import Link, RayLink, SocketLink
 from fedepo.engine.distributed.parcel import Parcel, pack
 from fedepo.engine.distributed.remote_group import ActorLostError, RemoteGroup
@@ -33,6 +34,7 @@ class ClientActor:
 
     def load(self, parcel: Parcel, threads: int, device: str, listen: bool) -> str | None:
         """Open the clients. Returns the address at which `serve` will answer, if asked to."""
+        keep_freed_memory()
         self._open = ExitStack()
         clients = parcel.open()
         threadpool_limits(threads)
@@ -72,6 +74,7 @@ class ServerActor:
     """Runs the round loop and owns the algorithm's state. It never sees a client's data."""
 
     def __init__(self) -> None:
+        keep_freed_memory()
         threadpool_limits(1)  # the cores belong to the clients
         self._links = ExitStack()
 

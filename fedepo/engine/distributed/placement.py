@@ -17,6 +17,7 @@ from fedepo.objectives.base import Clients
 _MOST_UNPACKED_CLIENTS = 8
 _MOST_ACTORS_PER_CORE = 16
 _CLIENT_COST_IN_ROWS = 8  # a client costs something even with one row
+_AS_EVEN = 1.02
 _GIB = 2**30
 
 
@@ -79,12 +80,21 @@ def node_for(actor: int, nodes: Sequence[Node]) -> str:
 
 
 def balance(sizes: Indices, actors: int) -> list[Indices]:
-    """Share clients out by their rows: the largest first, each to the least loaded actor."""
+    """Share clients out by their rows: the largest first, each to the least loaded actor.
+
+    Runs of neighbours are preferred if they are as even, since their data needs no gathering.
+    """
+    costs = sizes + _CLIENT_COST_IN_ROWS
     loads = [(0, actor) for actor in range(actors)]
     owners = np.empty(len(sizes), dtype=np.int64)
     for client in np.argsort(-sizes, kind="stable"):
-        load, owners[client] = loads[0]
-        heapq.heapreplace(loads, (load + int(sizes[client]) + _CLIENT_COST_IN_ROWS, loads[0][1]))
+        load, actor = loads[0]
+        owners[client] = actor
+        heapq.heapreplace(loads, (load + int(costs[client]), actor))
+    runs = ((np.cumsum(costs) - costs / 2) * actors // costs.sum()).astype(np.int64)
+    run_loads = np.bincount(runs, costs, minlength=actors)
+    if run_loads.all() and run_loads.max() <= _AS_EVEN * max(loads)[0]:
+        owners = runs
     return sorted((np.flatnonzero(owners == actor) for actor in range(actors)), key=min)
 
 

@@ -1,7 +1,8 @@
-"""Two ways to hold the local models of many clients at once, so that they step together."""
+"""Three ways to hold the local models of many clients at once, so that they step together."""
 
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor, nn
@@ -10,7 +11,7 @@ from fedepo.objectives.neural.network import Network
 from fedepo.objectives.neural.plain import plain_layers
 
 _MOST_STACKED_PARAMETERS = 50_000  # beyond it the copies leave the cache, and a loop is faster
-_MOST_FACTORS_PER_PARAMETER = 1.25  # about where the products with them cost what a loop does
+_MOST_FACTORS_PER_PARAMETER = 0.75  # about where products with them cost what copies do
 #: Other layers are left to the loop. Under vmap, an Embedding's padding row would be trained.
 _STACKABLE = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.LayerNorm, nn.GroupNorm)
 
@@ -192,6 +193,67 @@ class _Factors:
         gradients = self._gradients[:, :seen]
         own = (self._gram[:, :seen, :seen] * (gradients @ gradients.mT)).sum((1, 2))
         return own + 2 * factor * (gradients * self._shared[:, :seen]).sum((1, 2))
+
+
+class Chained(Cohort):
+    """Stacks of linear layers with a copy of the weights per client, stepped in place.
+
+    On a small batch, writing a wide layer's gradient out and reading it back would cost more
+    than the product itself, so each product is added straight into the weights.
+    """
+
+    def __init__(self, network: Network, count: int, rows: int) -> None:
+        self._flat, self._layers = network.flat, plain_layers(network.module) or []
+        self._count = count
+        self._weights: dict[nn.Module, list[Tensor]] = {
+            layer: [each.detach().expand(count, *each.shape).clone() for each in layer.parameters()]
+            for layer in _linear_layers(network) or []
+        }
+        self._all = [each for own in self._weights.values() for each in own]
+        self._starts = network.views
+        self._seen: list[tuple[Tensor, Tensor]] = []
+
+    @staticmethod
+    def numbers(network: Network, rows: int) -> int | None:
+        return None if _linear_layers(network) is None else 2 * len(network.flat)
+
+    def forward(self, x: Tensor) -> Tensor:
+        self._seen = []
+        for layer in self._layers:
+            if layer not in self._weights:
+                x = layer(x)
+                continue
+            weight, *bias = self._weights[layer]
+            inputs = x.reshape(self._count, -1, x.shape[-1])
+            outputs = (
+                torch.baddbmm(bias[0][:, None], inputs, weight.mT) if bias else inputs @ weight.mT
+            )
+            self._seen.append((inputs.detach(), outputs.requires_grad_()))
+            x = outputs.view(*x.shape[:-1], -1).clone()  # the next layer may work in place
+        return x
+
+    def step(self, loss: Tensor, decay: Tensor | None) -> None:
+        slopes = torch.autograd.grad(loss, [outputs for _, outputs in self._seen])
+        if decay is not None:
+            for each in self._all:
+                each.mul_(decay.view(-1, *[1] * (each.ndim - 1)))
+        layers = zip(self._weights.values(), self._seen, slopes, strict=True)
+        for (weight, *bias), (inputs, _), slope in layers:
+            weight.baddbmm_(slope.mT, inputs, alpha=-1)
+            for each in bias:
+                each.sub_(slope.sum(1))
+
+    def updates(self, weights: Tensor | None) -> Tensor:
+        return torch.cat(
+            [each if weights is None else weights @ each for each in self._moves(1)], -1
+        )
+
+    def squared_distances(self, scale: float) -> Tensor:
+        return torch.stack([each.norm(dim=1) for each in self._moves(scale)]).square().sum(0)
+
+    def _moves(self, scale: float) -> Iterator[Tensor]:
+        for start, each in zip(self._starts, self._all, strict=True):
+            yield (scale * start - each).flatten(1)
 
 
 def _linear_layers(network: Network) -> list[nn.Linear] | None:

@@ -12,7 +12,7 @@ from fedepo.arrays import Floats, Indices
 from fedepo.local_work import LocalResult, LocalWork
 from fedepo.objectives.base import Draw
 from fedepo.objectives.local_sgd import gather
-from fedepo.objectives.neural.cohorts import Cohort, Factored, Stacked
+from fedepo.objectives.neural.cohorts import Chained, Cohort, Factored, Stacked
 from fedepo.objectives.neural.passes import Chunk, Passes
 from fedepo.objectives.neural.rows import Rows
 
@@ -43,7 +43,7 @@ class Descent:
         self._passes, self._network, self._data, self._l2 = passes, passes.network, data, l2
         self._sizes = data.sizes
         together = passes.fusable and not data.lazy and not passes.traits.overwrites
-        self._kinds: list[type[Cohort]] = [Factored, Stacked] if together else []
+        self._kinds: list[type[Cohort]] = [Factored, Chained, Stacked] if together else []
 
     def run(self, task: Task) -> LocalResult:
         count = len(task.members)
@@ -114,7 +114,11 @@ class Descent:
         for step, (rows, real) in enumerate(islice(self._padded_batches(task, width), steps)):
             x, y = (part.to(flat.device) for part in self._data.take(rows.ravel()))
             shares = torch.from_numpy(real).to(flat)
-            mass = shares if criterion.mass is None else shares * criterion.mass(y).view_as(shares)
+            mass = (
+                shares
+                if criterion.mass is None
+                else shares * criterion.mass(y).to(flat).view_as(shares)
+            )
             divisors = mass.sum(1)
             sums = (criterion.per_row(cohort.forward(x), y).view_as(shares) * shares).sum(1)
             means = sums / divisors.where(divisors != 0, 1)

@@ -60,7 +60,9 @@ class ArrayRows(Rows):
         return _tensor(self.x[rows]), _tensor(self.y[rows])
 
     def subset(self, members: Indices) -> Self:
-        rows = rows_of(self.offsets, members)
+        first, last = members[0], members[-1] + 1
+        neighbours = last - first == len(members)  # their rows are a view, not a copy
+        rows = slice(*self.offsets[[first, last]]) if neighbours else rows_of(self.offsets, members)
         return type(self)(self.x[rows], self.y[rows], offsets_of(self.sizes[members]))
 
 

@@ -67,7 +67,10 @@ class _ThinLinear(torch.autograd.Function):
         live = np.logical_or.reduceat(slopes.ravel() != 0, starts * slopes.shape[1])
         edges = context.block * np.flatnonzero(np.diff(live, prepend=False, append=False))
         for start, stop in edges.reshape(-1, 2).tolist():
-            total += slopes[start:stop].T @ data[start:stop]
+            (left, left_rest), (right, right_rest) = (
+                _blocks(array[start:stop], context.block) for array in (slopes, data)
+            )
+            total += (left.mT.copy() @ right).sum(0) + left_rest.T @ right_rest
         of_bias = (
             gradient.new_ones(len(gradient)) @ gradient if context.needs_input_grad[2] else None
         )

@@ -7,7 +7,7 @@ import torch
 from numpy.testing import assert_allclose
 from torch import nn
 
-from fedepo import LocalWork
+from fedepo import FedAvg, LocalWork, train
 from fedepo.objectives.base import Draw
 from fedepo.objectives.neural import cohorts, descent, passes
 from fedepo.objectives.neural.network import vector_of
@@ -27,8 +27,8 @@ LOSS = nn.CrossEntropyLoss(torch.tensor([1.0, 2.0, 0.5], dtype=torch.float64))
 
 def wide(*first, **options):
     return seeded(
-        *first, nn.Linear(5, 60, **options), nn.ReLU(inplace=True),
-        nn.Sequential(nn.Linear(60, 60), nn.Tanh()), nn.Linear(60, 3),
+        *first, nn.Linear(5, 110, **options), nn.ReLU(inplace=True),
+        nn.Sequential(nn.Linear(110, 110), nn.Tanh()), nn.Linear(110, 3),
     )  # fmt: skip
 
 
@@ -55,12 +55,19 @@ MODELS = {
     "wide": (wide, cohorts.Factored),
     "no bias": (lambda: wide(bias=False), cohorts.Factored),
     "frozen layer": (lambda: wide(nn.Linear(5, 5).requires_grad_(False)), cohorts.Factored),
-    "narrow": (mlp, cohorts.Stacked),
+    "narrow": (mlp, cohorts.Chained),
+    "narrow, no bias": (
+        lambda: seeded(nn.Linear(5, 2, False), nn.ReLU(True), nn.Linear(2, 3)),
+        cohorts.Chained,
+    ),
     "tied": (tied, cohorts.Stacked),
-    "linear on a sequence": (sequence, cohorts.Stacked),
+    "linear on a sequence": (sequence, cohorts.Chained),
     "convolution": (convolution, cohorts.Stacked),
     "embedding": (embedding, None),
-    "branching": (lambda: mlp(Apply(lambda x: x if x.isfinite().all() else -x)), None),
+    "branching": (
+        lambda: convolution().append(Apply(lambda x: x if x.isfinite().all() else -x)),
+        None,
+    ),
 }
 WORKS = {
     "steps": (LocalWork(0.05, steps=3), 4, 0.0),
@@ -123,6 +130,14 @@ def test_local_steps_match_plain_sgd(make, kind, work, finished_cohorts):
     assert {used for used, _ in finished_cohorts} == {kind} - {None}
 
 
+@pytest.mark.parametrize("name", ["wide", "narrow", "convolution"])
+def test_float32_models_step_in_cohorts_too(name, finished_cohorts):
+    make, kind = MODELS[name]
+    algorithm = FedAvg(local_steps=2)
+    train(make().float(), pairs((4,) * 6), algorithm=algorithm, rounds=1, backend="local")
+    assert finished_cohorts == [(kind, 6)]
+
+
 def test_batch_norm_steps_client_by_client():
     assert_matches_plain_sgd(mlp(nn.BatchNorm1d(4)), (4, 8, 8, 12, 12), *WORKS["all options"])
 
@@ -137,4 +152,4 @@ def test_cohorts_are_bounded_by_memory(monkeypatch, finished_cohorts):
     assert_matches_plain_sgd(mlp(), (4,) * 31, *WORKS["steps"])
     sizes = [size for _, size in finished_cohorts]
     assert sum(sizes) == 2 * 30
-    assert max(sizes) * 3 * vector_of(mlp()).nbytes <= 10_000
+    assert max(sizes) * 2 * vector_of(mlp()).nbytes <= 10_000

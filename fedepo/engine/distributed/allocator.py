@@ -1,0 +1,16 @@
+"""Tunes the C allocator of an actor's process. The caller's own process is left alone."""
+
+import ctypes
+import platform
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
+_KEPT_BYTES = 128 * 2**20
+_LARGEST_BLOCK_BYTES = 32 * 2**20
+
+
+def keep_freed_memory() -> None:
+    """Every round frees the arrays that the next needs again. Unmapped, each page faults anew."""
+    if platform.libc_ver()[0] == "glibc":
+        libc = ctypes.CDLL(None)
+        libc.mallopt(_M_TRIM_THRESHOLD, _KEPT_BYTES)
+        libc.mallopt(_M_MMAP_THRESHOLD, _LARGEST_BLOCK_BYTES)
