@@ -7,7 +7,7 @@ from rich.table import Table
 import fedepo
 
 # Each baseline gets the step size, of these, that gives it the lowest worst training loss.
-STEP_SIZES = (0.03, 0.1, 0.3, 1.0)
+STEP_SIZES = (0.1, 0.3, 1.0, 3.0)
 
 
 def tuned(name: str) -> dict[str, str | float]:

@@ -43,7 +43,7 @@ class EPOAL(PrimalDual):
     """
 
     name = "epo-al"
-    search_space = {"step_size": (0.003, 3.0), "penalty": (0.01, 10.0)}
+    search_space = {"step_size": (0.01, 3.0), "penalty": (0.01, 10.0)}
 
     step_size: Positive = 0.1
     penalty: Positive = 1.0

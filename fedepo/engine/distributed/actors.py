@@ -14,7 +14,7 @@ from ray.actor import ActorHandle
 from threadpoolctl import threadpool_limits
 
 from fedepo.arrays import Floats, Indices
-from fedepo.engine.distributed.allocator import keep_freed_memory
+from fedepo.engine.distributed.allocator import collector_paused, keep_freed_memory
 from fedepo.engine.distributed.links import Link, RayLink, SocketLink
 from fedepo.engine.distributed.parcel import Parcel, pack
 from fedepo.engine.distributed.remote_group import ActorLostError, RemoteGroup
@@ -36,7 +36,8 @@ class ClientActor:
         """Open the clients. Returns the address at which `serve` will answer, if asked to."""
         keep_freed_memory()
         self._open = ExitStack()
-        clients = parcel.open()
+        with collector_paused():  # opening the parcel imports torch
+            clients = parcel.open()
         threadpool_limits(threads)
         clients.check_device(device)
         self._group = self._open.enter_context(clients.open(threads, device))
