@@ -150,7 +150,8 @@ def _with_paths(settings: Kind, folder: Path) -> Kind:
 def _reference(algorithm: Algorithm) -> str:
     kind = type(algorithm)
     registered = ALGORITHMS.get(kind.name) is kind
-    return kind.name if registered else f"{kind.__module__}:{kind.__qualname__}"
+    module = kind.__module__.replace("__mp_main__", "__main__")  # the same script, spawned
+    return kind.name if registered else f"{module}:{kind.__qualname__}"
 
 
 def _hint(key: str, known: list[str]) -> str:

@@ -47,7 +47,10 @@ def pack(value: Any, *, read_only: bool = False, with_code: bool = False) -> Par
         buffers.append(np.frombuffer(buffer.raw(), np.uint8))
         return False
 
-    content = cloudpickle.dumps(value, protocol=5, buffer_callback=keep_inside)
+    # A process that multiprocessing spawns knows its script by this name, and no actor does.
+    script = sys.modules["__main__"]
+    with _by_value([script] if script.__name__ == "__mp_main__" else []):
+        content = cloudpickle.dumps(value, protocol=5, buffer_callback=keep_inside)
     return Parcel(list(sys.path), content, buffers)
 
 
