@@ -60,10 +60,10 @@ def test_deaths_in_start_up_and_in_a_round_are_mended_and_reported_calmly(
 ):
     logs = tmp_path / "starting", tmp_path / "running"
     problem = with_fault(anchors(PACKED), 0, die, logs[0], after=None, times=1)
-    result = execute(with_fault(problem, 2, die, logs[1], after=9, times=1), None)
+    result = execute(with_fault(problem, 1, die, logs[1], after=9, times=1), None)
     assert [len(logged(log)) for log in logs] == [1, 1]
     assert same(result, undisturbed)
-    assert '2 lost actors were replaced ("client-0", "client-2")' in result.message
+    assert '2 lost actors were replaced ("client-0", "client-1")' in result.message
     assert capfd.readouterr() == ("", "")
 
 
