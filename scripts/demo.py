@@ -16,7 +16,7 @@ def tuned(name: str) -> dict[str, str | float]:
         return fedepo.run("digits", overrides=local).worst_weighted_loss
 
     grid = [{"algorithm.name": name, "algorithm.step_size": size} for size in STEP_SIZES]
-    return min(grid, key=worst_loss)
+    return min(grid, key=worst_loss) | {"engine.actors": 1}  # packed: the same model, sooner
 
 
 def main() -> None:
