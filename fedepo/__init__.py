@@ -6,7 +6,7 @@ The names exported here are the public interface. The modules behind them may ch
 from importlib.metadata import version
 
 from fedepo.algorithms.afl import AFL
-from fedepo.algorithms.base import Algorithm, Answer, State
+from fedepo.algorithms.base import Algorithm, Answer, State, spread, unbiasing, uniform
 from fedepo.algorithms.drfa import DRFA
 from fedepo.algorithms.epo_al import EPOAL
 from fedepo.algorithms.epo_al_plus import EPOALPlus
@@ -18,18 +18,22 @@ from fedepo.algorithms.fedmgda import FedMGDA
 from fedepo.algorithms.group_dro import GroupDRO
 from fedepo.algorithms.propfair import PropFair
 from fedepo.algorithms.q_fedavg import QFedAvg
+from fedepo.algorithms.simplex import project
 from fedepo.algorithms.smooth_max import SmoothMax
 from fedepo.algorithms.subgradient import Subgradient
 from fedepo.algorithms.term import TERM
-from fedepo.api.compare import compare
+from fedepo.api.compare import ComparisonResult, compare
 from fedepo.api.load import TrainedModel, load
 from fedepo.api.minimize import minimize
 from fedepo.api.run import run
 from fedepo.api.train import train
 from fedepo.engine.distributed.cluster import cluster
-from fedepo.engine.result import Result
+from fedepo.engine.history import History
+from fedepo.engine.result import ClientResult, Result
 from fedepo.errors import ClientError, InputError, RunError
-from fedepo.local_work import LocalWork
+from fedepo.local_work import LocalResult, LocalWork
+from fedepo.metrics.base import Metric
+from fedepo.objectives.problem import Problem
 
 __version__ = version("fedepo")
 
@@ -41,6 +45,8 @@ __all__ = [
     "Algorithm",
     "Answer",
     "ClientError",
+    "ClientResult",
+    "ComparisonResult",
     "EPOALPlus",
     "EPOSearch",
     "FedAvg",
@@ -48,8 +54,12 @@ __all__ = [
     "FedMGDA",
     "Federation",
     "GroupDRO",
+    "History",
     "InputError",
+    "LocalResult",
     "LocalWork",
+    "Metric",
+    "Problem",
     "PropFair",
     "QFedAvg",
     "Result",
@@ -63,6 +73,10 @@ __all__ = [
     "compare",
     "load",
     "minimize",
+    "project",
     "run",
+    "spread",
     "train",
+    "unbiasing",
+    "uniform",
 ]

@@ -19,9 +19,9 @@ import psutil
 
 import fedepo
 from fedepo.engine.history import History
+from fedepo.runs.build import build_problem
 from fedepo.runs.execution import execute
 from fedepo.runs.loading import load
-from fedepo.runs.problem import prepare
 
 MIB = 2**20
 READINGS = 5
@@ -60,8 +60,8 @@ def long_run(scenario: str, settings: dict[str, Any], rounds: int) -> list[dict[
             rows.append({"Round": len(history), "History, MiB": held / MIB} | reading())
 
     with tempfile.TemporaryDirectory() as folder:
-        problem = prepare(load(scenario, settings | {"rounds": rounds}))
-        result = execute(problem, Path(folder), watch=watch)
+        loaded = load(scenario, settings | {"rounds": rounds})
+        result = execute(build_problem(loaded), loaded, Path(folder), watch=watch)
     if result.rounds != rounds:
         raise SystemExit(f"The long run ended early. {result.message}")
     return rows

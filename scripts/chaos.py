@@ -23,10 +23,10 @@ import numpy as np
 import ray
 
 import fedepo
+from fedepo.runs.build import build_problem
 from fedepo.runs.execution import execute
 from fedepo.runs.folder import newest_checkpoint
 from fedepo.runs.loading import load
-from fedepo.runs.problem import prepare
 
 VICTIMS = ("client", "server", "driver")
 COMMON = {"rounds": 60, "engine.actors": 2, "engine.checkpoint_seconds": 0.01}
@@ -111,7 +111,7 @@ def same(one: fedepo.Result, other: fedepo.Result) -> bool:
 def attempt(scenario: str, settings: dict[str, Any], kill: Kill, folder: Path) -> fedepo.Result:
     loaded = load(scenario, settings)
     doomed = loaded.using(sabotaged(loaded.algorithm, kill, folder / "killed"))
-    return execute(prepare(doomed), folder / "run", resume=True)  # `fedepo.run`, less the report
+    return execute(build_problem(doomed), doomed, folder / "run", resume=True)
 
 
 def disturbed(

@@ -1,14 +1,17 @@
 """Imports point one way."""
 
 import ast
+import re
 from pathlib import Path
 
 import pytest
 
 import fedepo
+from fedepo.algorithms.registry import ALGORITHMS
 
 ROOT = Path(fedepo.__file__).parent
 LAYERS = [
+    {"metrics"},
     {"algorithms", "objectives", "data"},
     {"engine"},
     {"runs"},
@@ -38,3 +41,21 @@ def test_a_package_imports_only_from_below(package):
 
 def test_algorithms_need_neither_ray_nor_torch_nor_files():
     assert not {name[0] for name in imports_of("algorithms")} & {"ray", "torch", "pathlib", "os"}
+
+
+def test_only_one_file_touches_rays_internals():
+    users = [file.name for file in ROOT.rglob("*.py") if re.search(r"\bray\._", file.read_text())]
+    assert users == ["ray_compat.py"]
+
+
+def test_catching_every_exception_never_chooses_a_strategy():
+    """Such a handler raises or reports. It may not pass, or return as if nothing had happened."""
+    for file in ROOT.rglob("*.py"):
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.ExceptHandler) and ast.unparse(node.type) == "Exception":
+                body = ast.unparse(node.body)
+                assert re.search(rf"\b({node.name}|format_exc)\b", body), f"{file}:{node.lineno}"
+
+
+def test_each_rule_derives_from_algorithm_alone():
+    assert {kind.__bases__ for kind in ALGORITHMS.values()} == {(fedepo.Algorithm,)}

@@ -1,16 +1,23 @@
 """Agnostic federated learning."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Literal, NamedTuple
 
-from fedepo.algorithms.base import Answer, spread, unbiasing, uniform
-from fedepo.algorithms.federation import Federation
-from fedepo.algorithms.optimizers import Moments, ServerOptimizer
-from fedepo.algorithms.primal_dual import PrimalDual
+from fedepo.algorithms.base import Algorithm, Answer, spread, unbiasing, uniform
+from fedepo.algorithms.federation import Federation, Setting
+from fedepo.algorithms.optimizers.base import Moments, answer_of
+from fedepo.algorithms.options import (
+    MOMENTUM,
+    OptimizerName,
+    ScheduleName,
+    check_options,
+    server_step,
+)
 from fedepo.algorithms.simplex import project
+from fedepo.algorithms.stopping import at_rest
 from fedepo.arrays import Floats
+from fedepo.config import Fraction, Positive
 from fedepo.errors import InputError
-from fedepo.settings import Positive
 
 
 class AFLState(NamedTuple):
@@ -21,7 +28,7 @@ class AFLState(NamedTuple):
 
 
 @dataclass(frozen=True)
-class AFL(PrimalDual, ServerOptimizer):
+class AFL(Algorithm):
     """Projected gradient descent-ascent (Mohri, Sivek and Suresh, 2019).
 
         w ← w − γ Σ λ_k r_k g_k        λ ← Π(λ + γ_λ r∘J)
@@ -36,9 +43,15 @@ class AFL(PrimalDual, ServerOptimizer):
     step_size: Positive = 0.1
     dual_step_size: Positive = 0.01
     output: Literal["mean", "last"] = "mean"
+    _: KW_ONLY
+    optimizer: OptimizerName = "sgd"
+    momentum: Fraction = MOMENTUM
+    schedule: ScheduleName = "constant"
+    averaging: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        check_options(self)
         if self.averaging and self.output == "mean":
             raise InputError('averaging has no effect on the running mean. Set output = "last".')
 
@@ -49,7 +62,7 @@ class AFL(PrimalDual, ServerOptimizer):
         scale = unbiasing(clients) * clients.preference
         ascent = spread(scale * clients.losses(state.w), clients)
         gradient = clients.weighted_gradient(scale * state.dual[clients.present])
-        w, moments = self.descend(state.w, gradient, state.moments, self.step_size, clients)
+        w, moments = server_step(self, state.w, gradient, state.moments, clients)
         return AFLState(
             w=w,
             dual=project(state.dual + self.dual_step_size * ascent),
@@ -58,4 +71,9 @@ class AFL(PrimalDual, ServerOptimizer):
         )
 
     def answer(self, state: AFLState) -> Answer:
-        return Answer(state.mean_w, state.dual) if self.output == "mean" else super().answer(state)
+        if self.output == "mean":
+            return Answer(state.mean_w, state.dual)
+        return answer_of(state.w, state.dual, state.moments)
+
+    def converged(self, previous: AFLState, state: AFLState, setting: Setting) -> bool:
+        return at_rest(previous, state, setting, "w", "dual")

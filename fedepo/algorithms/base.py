@@ -8,8 +8,9 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from fedepo.algorithms.federation import Federation, Setting
+from fedepo.algorithms.stopping import at_rest
 from fedepo.arrays import Floats
-from fedepo.settings import Settings
+from fedepo.config import Config
 
 
 class State(NamedTuple):
@@ -34,7 +35,7 @@ class Answer(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Algorithm(Settings, ABC):
+class Algorithm(Config, ABC):
     """An update rule. Subclasses are frozen dataclasses whose fields are hyper-parameters.
 
     A state is a NamedTuple or dataclass of arrays, numbers, tuples and further such records,
@@ -67,9 +68,7 @@ class Algorithm(Settings, ABC):
 
     def converged(self, previous: Any, state: Any, setting: Setting) -> bool:
         """Whether to stop. By default: a tolerance is given and ‖Δw‖ is within it."""
-        if setting.tolerance is None:
-            return False
-        return bool(np.linalg.norm(state.w - previous.w) <= setting.tolerance)
+        return at_rest(previous, state, setting, "w")
 
     def objective(self, weighted_losses: Floats) -> float:
         """The value that `Answer.lower_bound` bounds."""

@@ -1,21 +1,26 @@
 """Distributionally robust federated averaging."""
 
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 
-from fedepo.algorithms.base import State, spread, unbiasing
-from fedepo.algorithms.federation import Federation
-from fedepo.algorithms.local_training import LocalTraining
-from fedepo.algorithms.primal_dual import PrimalDual
+from fedepo.algorithms.base import Algorithm, State, spread, unbiasing
+from fedepo.algorithms.federation import Federation, Setting
+from fedepo.algorithms.options import (
+    STEP_SIZE,
+    check_options,
+    local_work,
+)
 from fedepo.algorithms.simplex import project
+from fedepo.algorithms.stopping import at_rest
 from fedepo.arrays import Floats, Indices
+from fedepo.config import Count, Positive
 from fedepo.errors import InputError
-from fedepo.settings import Positive
+from fedepo.local_work import LocalWork
 
 
 @dataclass(frozen=True)
-class DRFA(PrimalDual, LocalTraining):
+class DRFA(Algorithm):
     """Local SGD on clients drawn by λ, and one dual step a round (Deng, Kamani and Mahdavi, 2020).
 
         w ← w − mean δ_k        λ ← Π(λ + τ γ z)        z_k = (K / m) r_k J_k(w′)
@@ -27,15 +32,25 @@ class DRFA(PrimalDual, LocalTraining):
     name = "drfa"
     search_space = {"step_size": (0.01, 3.0), "dual_step_size": (0.0003, 0.3)}
 
+    #: The clients' step size.
+    step_size: Positive = STEP_SIZE
     dual_step_size: Positive = 0.01
+    _: KW_ONLY
+    local_steps: Count = 1
+    local_epochs: Count | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        check_options(self)
         if self.local_epochs is not None:
             raise InputError(
                 "local_epochs cannot be honoured: drfa needs all clients to take the same number "
                 "of steps. Give local_steps."
             )
+
+    @property
+    def work(self) -> LocalWork:
+        return local_work(self)
 
     @property
     def asks_losses(self) -> bool:
@@ -52,6 +67,9 @@ class DRFA(PrimalDual, LocalTraining):
             w, snapshot = state.w - updates[: len(w)], state.w - updates[-len(w) :]
         z = spread(unbiasing(clients) * clients.preference * clients.losses(snapshot), clients)
         return State(w, project(state.dual + self.local_steps * self.dual_step_size * z))
+
+    def converged(self, previous: State, state: State, setting: Setting) -> bool:
+        return at_rest(previous, state, setting, "w", "dual")
 
 
 def _draw(dual: Floats, clients: Federation, rng: np.random.Generator) -> tuple[Indices, Floats]:

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fedepo.algorithms.base import State, spread, unbiasing
+from fedepo.algorithms.base import Algorithm, State, spread, unbiasing
 from fedepo.algorithms.federation import Federation, Setting
-from fedepo.algorithms.primal_dual import PrimalDual
+from fedepo.algorithms.stopping import at_rest
 from fedepo.arrays import Floats
+from fedepo.config import Positive
 from fedepo.errors import InputError, listing
-from fedepo.settings import Positive
 
 _ROUNDING = 1e-12  # a loss this far below zero is a rounded zero
 _UNEQUAL = 1e-3  # weighted losses that differ by this share are not equal
@@ -33,7 +33,7 @@ def refuse_negative(losses: Floats, clients: Federation, algorithm: str) -> None
 
 
 @dataclass(frozen=True)
-class EPOAL(PrimalDual):
+class EPOAL(Algorithm):
     """Exact Pareto optimisation via the augmented Lagrangian (Park et al., 2025, Algorithm 1).
 
         w ← w − μ G([p]₊ + η L_r J)        p ← p + μ L_r J        p₀ = 1/K
@@ -55,6 +55,9 @@ class EPOAL(PrimalDual):
         weights = np.maximum(state.dual[clients.present], 0.0) + self.penalty * imbalance
         w = state.w - self.step_size * unbiasing(clients) * clients.weighted_gradient(weights)
         return State(w, state.dual + self.step_size * spread(imbalance, clients))
+
+    def converged(self, previous: State, state: State, setting: Setting) -> bool:
+        return at_rest(previous, state, setting, "w", "dual")
 
     def explain(self, state: State, losses: Floats, setting: Setting) -> str:
         weighted = setting.preference * losses

@@ -6,17 +6,24 @@ from decimal import ROUND_FLOOR, Context
 
 import numpy as np
 
-from fedepo.algorithms.base import Answer
+from fedepo.algorithms.base import Algorithm, Answer
 from fedepo.algorithms.federation import Federation, Setting
-from fedepo.algorithms.optimizers import Optimizer, Schedule, ServerOptimizer
+from fedepo.algorithms.optimizers.base import answer_of
+from fedepo.algorithms.options import (
+    MOMENTUM,
+    OptimizerName,
+    ScheduleName,
+    check_options,
+    server_optimizer,
+)
 from fedepo.algorithms.plus import first_order, quasi_newton
 from fedepo.algorithms.plus.first_order import FirstOrderState
 from fedepo.algorithms.plus.quasi_newton import QuasiNewtonState
 from fedepo.algorithms.plus.record import STALLED_ROUNDS, Record
 from fedepo.algorithms.simplex import worst_mean
 from fedepo.arrays import Floats
+from fedepo.config import Fraction, Positive, Share
 from fedepo.errors import InputError
-from fedepo.settings import Positive, Share
 
 PlusState = QuasiNewtonState | FirstOrderState
 
@@ -25,7 +32,7 @@ _HOLDERS_SHOWN = 4
 
 
 @dataclass(frozen=True, kw_only=True)
-class EPOALPlus(ServerOptimizer):
+class EPOALPlus(Algorithm):
     """The method of multipliers for min-max: needs no tuning and no fair point.
 
         y = Π(p + η v)     φ(w; p) = yᵀv − ‖y − p‖² / 2η     ∇φ = G(r∘y)     p ← p + β (y − p)
@@ -41,14 +48,16 @@ class EPOALPlus(ServerOptimizer):
     worst_share: Share | None = None
 
     # The rest is for runs with noise only.
-    optimizer: Optimizer = "prodigy"
+    optimizer: OptimizerName = "prodigy"
     #: Needed by every optimiser but "prodigy", whose own estimate it multiplies.
     step_size: Positive | None = None
-    schedule: Schedule = "inverse-sqrt"
+    momentum: Fraction = MOMENTUM
+    schedule: ScheduleName = "inverse-sqrt"
     averaging: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        check_options(self)
         if self.optimizer != "prodigy" and self.step_size is None:
             raise InputError(f'step_size is needed by the optimizer "{self.optimizer}".')
 
@@ -68,10 +77,13 @@ class EPOALPlus(ServerOptimizer):
         cap = self._cap(len(clients.setting.names))
         if isinstance(state, QuasiNewtonState):
             return quasi_newton.step(state, clients, cap)
-        return first_order.step(state, clients, cap, self, self.step_size or 1.0)
+        optimizer = server_optimizer(self, self.step_size or 1.0, clients.setting.rounds)
+        return first_order.step(state, clients, cap, optimizer)
 
     def answer(self, state: PlusState) -> Answer:
-        return state.answer() if isinstance(state, QuasiNewtonState) else super().answer(state)
+        if isinstance(state, QuasiNewtonState):
+            return state.answer()
+        return answer_of(state.w, state.dual, state.moments)
 
     def converged(self, previous: PlusState, state: PlusState, setting: Setting) -> bool:
         return isinstance(state, QuasiNewtonState) and state.record.converged(setting)

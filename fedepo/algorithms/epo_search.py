@@ -10,7 +10,7 @@ from fedepo.algorithms.base import Algorithm, spread, uniform
 from fedepo.algorithms.epo_al import refuse_negative
 from fedepo.algorithms.federation import Federation, Setting
 from fedepo.arrays import Floats
-from fedepo.settings import Positive
+from fedepo.config import Positive
 
 _BALANCED = 1e-4  # the authors' ε
 _SMALLEST_SHARE = 1e-12  # stands in for a zero loss under the logarithm

@@ -1,15 +1,28 @@
 """Federated averaging."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
-from fedepo.algorithms.averaging import Averaging
-from fedepo.algorithms.base import spread
+from fedepo.algorithms.base import Algorithm, Answer, spread, uniform
 from fedepo.algorithms.federation import Federation
-from fedepo.algorithms.optimizers import OptimizerState
+from fedepo.algorithms.optimizers.base import OptimizerState, answer_of
+from fedepo.algorithms.options import (
+    MOMENTUM,
+    STEP_SIZE,
+    OptimizerName,
+    ScheduleName,
+    check_options,
+    is_one_step,
+    local_work,
+    server_step,
+)
+from fedepo.arrays import Floats
+from fedepo.config import Count, Fraction, Positive
+from fedepo.local_work import LocalWork
 
 
 @dataclass(frozen=True)
-class FedAvg(Averaging):
+class FedAvg(Algorithm):
     """The size-weighted mean of the clients' updates (McMahan et al., 2017).
 
         w ← w − Σ (n_k / n) δ_k
@@ -21,18 +34,48 @@ class FedAvg(Averaging):
     name = "fedavg"
     search_space = {"step_size": (0.01, 3.0)}
 
+    #: The clients' step size.
+    step_size: Positive = STEP_SIZE
+    _: KW_ONLY
+    optimizer: OptimizerName = "sgd"
+    momentum: Fraction = MOMENTUM
+    schedule: ScheduleName = "constant"
+    averaging: bool = False
+    local_steps: Count = 1
+    local_epochs: Count | None = None
+    server_step_size: Positive | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_options(self)
+
+    @property
+    def work(self) -> LocalWork:
+        return local_work(self)
+
     @property
     def asks_losses(self) -> bool:
-        return self.one_step
+        return is_one_step(self)
+
+    def init(self, w: Floats, clients: Federation) -> OptimizerState:
+        return OptimizerState(w, uniform(len(clients.present)))
 
     def step(self, state: OptimizerState, clients: Federation) -> OptimizerState:
-        shares, work = clients.sizes / clients.sizes.sum(), self.work
-        if self.one_step:
-            losses, weights = clients.losses(state.w), shares * clients.preference
-            if work.slope:
-                weights *= [work.slope(v) for v in (clients.preference * losses).tolist()]
-            gradient = clients.weighted_gradient(weights)
-        else:
-            gradient = clients.train(state.w, work, shares).updates / self.step_size
-        w, moments = self.server_step(state.w, gradient, state.moments, clients)
-        return OptimizerState(w, spread(shares, clients), moments)
+        return averaging_step(self, state, clients)
+
+    def answer(self, state: OptimizerState) -> Answer:
+        return answer_of(state.w, state.dual, state.moments)
+
+
+def averaging_step(rule: Any, state: OptimizerState, clients: Federation) -> OptimizerState:
+    """A round of FedAvg with the rule's own `work` and server optimiser."""
+    shares, work = clients.sizes / clients.sizes.sum(), rule.work
+    if is_one_step(rule):
+        losses, weights = clients.losses(state.w), shares * clients.preference
+        if work.slope:
+            weights *= [work.slope(v) for v in (clients.preference * losses).tolist()]
+        gradient = clients.weighted_gradient(weights)
+    else:
+        gradient = clients.train(state.w, work, shares).updates / rule.step_size
+    w, moments = server_step(rule, state.w, gradient, state.moments, clients)
+    return OptimizerState(w, spread(shares, clients), moments)

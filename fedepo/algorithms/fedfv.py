@@ -1,18 +1,23 @@
 """Federated fair averaging."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Annotated, NamedTuple
 
 import numpy as np
 from pydantic import Field
 
-from fedepo.algorithms.base import spread, uniform
+from fedepo.algorithms.base import Algorithm, spread, uniform
 from fedepo.algorithms.federation import Federation, Setting
-from fedepo.algorithms.local_training import LocalTraining
+from fedepo.algorithms.options import (
+    STEP_SIZE,
+    check_options,
+    local_work,
+)
 from fedepo.arrays import Floats, Indices
+from fedepo.config import Count, Natural, Positive
 from fedepo.errors import InputError
-from fedepo.settings import Natural
+from fedepo.local_work import LocalWork
 
 #: For each recent round, oldest first: the clients not heard from since, and their updates.
 Past = tuple[tuple[Indices, Floats], ...]
@@ -27,7 +32,7 @@ class FedFVState(NamedTuple):
 
 
 @dataclass(frozen=True)
-class FedFV(LocalTraining):
+class FedFV(Algorithm):
     """Averages the updates after projecting their conflicts away (Wang et al., 2021).
 
     The α share of clients with the highest r_k J_k keep δ_k. Each other δ_k is projected off
@@ -38,10 +43,23 @@ class FedFV(LocalTraining):
     name = "fedfv"
     search_space = {"step_size": (0.01, 3.0), "kept_share": (0.1, 0.7)}
 
+    #: The clients' step size.
+    step_size: Positive = STEP_SIZE
     #: α, rounded up to whole clients.
     kept_share: Annotated[float, Field(ge=0, le=1)] = 0.1
     #: τ.
     memory: Natural = 1
+    _: KW_ONLY
+    local_steps: Count = 1
+    local_epochs: Count | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_options(self)
+
+    @property
+    def work(self) -> LocalWork:
+        return local_work(self)
 
     def check(self, setting: Setting) -> None:
         if not setting.partial and self.memory > FedFV.memory:

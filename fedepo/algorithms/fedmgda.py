@@ -1,22 +1,31 @@
 """Federated multiple-gradient descent."""
 
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from fedepo.algorithms.averaging import Averaging
-from fedepo.algorithms.base import spread
+from fedepo.algorithms.base import Algorithm, Answer, spread, uniform
 from fedepo.algorithms.federation import Federation, Setting
-from fedepo.algorithms.optimizers import OptimizerState
+from fedepo.algorithms.optimizers.base import OptimizerState, answer_of
+from fedepo.algorithms.options import (
+    MOMENTUM,
+    STEP_SIZE,
+    OptimizerName,
+    ScheduleName,
+    check_options,
+    local_work,
+    server_step,
+)
 from fedepo.arrays import Floats
+from fedepo.config import Count, Fraction, NonNegative, Positive
 from fedepo.errors import InputError
-from fedepo.settings import NonNegative, Positive
+from fedepo.local_work import LocalWork
 
 _SUM_WEIGHT = 1e4  # holds Σλ = 1 to about 1e-8
 
 
 @dataclass(frozen=True)
-class FedMGDA(Averaging):
+class FedMGDA(Algorithm):
     """FedMGDA+: a step along the shortest mix of the normalised updates (Hu et al., 2022).
 
         u_k = δ_k / ‖δ_k‖        w ← w − η Σ λ_k u_k
@@ -27,10 +36,27 @@ class FedMGDA(Averaging):
     name = "fedmgda"
     search_space = {"server_step_size": (0.01, 3.0), "radius": (0.01, 1.0)}
 
-    #: η.
-    server_step_size: Positive = field(default=0.1, kw_only=True)
+    #: The clients' step size.
+    step_size: Positive = STEP_SIZE
     #: ε. Zero averages the normalised updates, and 1 leaves λ free.
     radius: NonNegative = 0.1
+    _: KW_ONLY
+    optimizer: OptimizerName = "sgd"
+    momentum: Fraction = MOMENTUM
+    schedule: ScheduleName = "constant"
+    averaging: bool = False
+    local_steps: Count = 1
+    local_epochs: Count | None = None
+    #: η.
+    server_step_size: Positive = 0.1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_options(self)
+
+    @property
+    def work(self) -> LocalWork:
+        return local_work(self)
 
     @property
     def asks_losses(self) -> bool:
@@ -43,13 +69,19 @@ class FedMGDA(Averaging):
                 "undoes any weight on its loss. Remove it, or choose another algorithm."
             )
 
+    def init(self, w: Floats, clients: Federation) -> OptimizerState:
+        return OptimizerState(w, uniform(len(clients.present)))
+
     def step(self, state: OptimizerState, clients: Federation) -> OptimizerState:
         updates = clients.train(state.w, self.work).updates
         lengths = np.linalg.norm(updates, axis=1, keepdims=True)
         units = updates / np.where(lengths > 0, lengths, 1)
         weights = _shortest_mix(units @ units.T, clients.sizes / clients.sizes.sum(), self.radius)
-        w, moments = self.server_step(state.w, weights @ units, state.moments, clients)
+        w, moments = server_step(self, state.w, weights @ units, state.moments, clients)
         return OptimizerState(w, spread(weights, clients), moments)
+
+    def answer(self, state: OptimizerState) -> Answer:
+        return answer_of(state.w, state.dual, state.moments)
 
 
 def _shortest_mix(gram: Floats, shares: Floats, radius: float) -> Floats:

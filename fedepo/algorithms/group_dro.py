@@ -1,16 +1,23 @@
 """Group distributionally robust optimisation."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from fedepo.algorithms.base import spread, unbiasing, uniform
-from fedepo.algorithms.federation import Federation
-from fedepo.algorithms.optimizers import Moments, ServerOptimizer
-from fedepo.algorithms.primal_dual import PrimalDual
+from fedepo.algorithms.base import Algorithm, Answer, spread, unbiasing, uniform
+from fedepo.algorithms.federation import Federation, Setting
+from fedepo.algorithms.optimizers.base import Moments, answer_of
+from fedepo.algorithms.options import (
+    MOMENTUM,
+    OptimizerName,
+    ScheduleName,
+    check_options,
+    server_step,
+)
+from fedepo.algorithms.stopping import at_rest
 from fedepo.arrays import Floats
-from fedepo.settings import Positive
+from fedepo.config import Fraction, Positive
 
 
 class GroupDROState(NamedTuple):
@@ -25,7 +32,7 @@ class GroupDROState(NamedTuple):
 
 
 @dataclass(frozen=True)
-class GroupDRO(PrimalDual, ServerOptimizer):
+class GroupDRO(Algorithm):
     """Exponentiated ascent on the clients' weights, then a gradient step (Sagawa et al., 2020).
 
         λ_k ∝ λ_k exp(η r_k J_k)        w ← w − γ Σ λ_k r_k g_k
@@ -38,6 +45,15 @@ class GroupDRO(PrimalDual, ServerOptimizer):
 
     step_size: Positive = 0.1
     dual_step_size: Positive = 0.01
+    _: KW_ONLY
+    optimizer: OptimizerName = "sgd"
+    momentum: Fraction = MOMENTUM
+    schedule: ScheduleName = "constant"
+    averaging: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_options(self)
 
     def init(self, w: Floats, clients: Federation) -> GroupDROState:
         return GroupDROState(w, np.log(uniform(len(clients.present))), Moments())
@@ -49,5 +65,11 @@ class GroupDRO(PrimalDual, ServerOptimizer):
         log_dual -= log_dual.max()
         log_dual -= np.log(np.exp(log_dual).sum())
         gradient = clients.weighted_gradient(scale * np.exp(log_dual[clients.present]))
-        w, moments = self.descend(state.w, gradient, state.moments, self.step_size, clients)
+        w, moments = server_step(self, state.w, gradient, state.moments, clients)
         return GroupDROState(w, log_dual, moments)
+
+    def answer(self, state: GroupDROState) -> Answer:
+        return answer_of(state.w, state.dual, state.moments)
+
+    def converged(self, previous: GroupDROState, state: GroupDROState, setting: Setting) -> bool:
+        return at_rest(previous, state, setting, "w", "dual")

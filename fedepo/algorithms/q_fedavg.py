@@ -1,20 +1,25 @@
 """q-fair federated averaging."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from fedepo.algorithms.base import State, spread
+from fedepo.algorithms.base import Algorithm, State, spread
 from fedepo.algorithms.epo_al import refuse_negative
 from fedepo.algorithms.federation import Federation
-from fedepo.algorithms.local_training import LocalTraining
-from fedepo.settings import NonNegative
+from fedepo.algorithms.options import (
+    STEP_SIZE,
+    check_options,
+    local_work,
+)
+from fedepo.config import Count, NonNegative, Positive
+from fedepo.local_work import LocalWork
 
 _LEAST_LOSS = 1e-10  # keeps v^(q−1) finite
 
 
 @dataclass(frozen=True)
-class QFedAvg(LocalTraining):
+class QFedAvg(Algorithm):
     """Descent on Σ v_k^(q+1), with v = r∘J, by an estimate of its curvature (Li et al., 2020).
 
         w ← w − Σ v_k^q d_k / Σ (q v_k^(q−1) ‖d_k‖² + L v_k^q)
@@ -27,8 +32,21 @@ class QFedAvg(LocalTraining):
     # The curvature term shortens the step, so the clients' steps can be longer than FedAvg's.
     search_space = {"step_size": (0.03, 10.0), "q": (0.3, 15.0)}
 
+    #: The clients' step size.
+    step_size: Positive = STEP_SIZE
     #: Zero gives the plain mean of the losses, and a large q their maximum.
     q: NonNegative = 1.0
+    _: KW_ONLY
+    local_steps: Count = 1
+    local_epochs: Count | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_options(self)
+
+    @property
+    def work(self) -> LocalWork:
+        return local_work(self)
 
     def step(self, state: State, clients: Federation) -> State:
         losses = clients.losses(state.w, whole=True)

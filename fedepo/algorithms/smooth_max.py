@@ -6,7 +6,7 @@ import numpy as np
 
 from fedepo.algorithms.base import Algorithm, State, spread
 from fedepo.algorithms.federation import Federation
-from fedepo.settings import Positive
+from fedepo.config import Positive
 
 
 @dataclass(frozen=True)

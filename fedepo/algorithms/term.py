@@ -1,17 +1,27 @@
 """Tilted empirical risk minimisation."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from fedepo.algorithms.averaging import Averaging
-from fedepo.algorithms.base import spread, uniform
+from fedepo.algorithms.base import Algorithm, Answer, spread, uniform
 from fedepo.algorithms.federation import Federation
-from fedepo.algorithms.optimizers import Moments
+from fedepo.algorithms.optimizers.base import Moments, answer_of
+from fedepo.algorithms.options import (
+    MOMENTUM,
+    STEP_SIZE,
+    OptimizerName,
+    ScheduleName,
+    check_options,
+    is_one_step,
+    local_work,
+    server_step,
+)
 from fedepo.arrays import Floats
-from fedepo.settings import NonNegative
+from fedepo.config import Count, Fraction, NonNegative, Positive
+from fedepo.local_work import LocalWork
 
 
 class TERMState(NamedTuple):
@@ -23,7 +33,7 @@ class TERMState(NamedTuple):
 
 
 @dataclass(frozen=True)
-class TERM(Averaging):
+class TERM(Algorithm):
     """Descent on (1/t) log mean exp(t v_k), with v = r∘J (Li et al., 2021).
 
         w ← w − mean(exp(t v_k) δ_k) / Z        Z = mean exp(t v_k)
@@ -34,8 +44,26 @@ class TERM(Averaging):
     name = "term"
     search_space = {"step_size": (0.01, 3.0), "tilt": (0.3, 30.0)}
 
+    #: The clients' step size.
+    step_size: Positive = STEP_SIZE
     #: t. Zero gives the plain mean of the losses, and a large tilt their maximum.
     tilt: NonNegative = 1.0
+    _: KW_ONLY
+    optimizer: OptimizerName = "sgd"
+    momentum: Fraction = MOMENTUM
+    schedule: ScheduleName = "constant"
+    averaging: bool = False
+    local_steps: Count = 1
+    local_epochs: Count | None = None
+    server_step_size: Positive | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_options(self)
+
+    @property
+    def work(self) -> LocalWork:
+        return local_work(self)
 
     def init(self, w: Floats, clients: Federation) -> TERMState:
         return TERMState(w, uniform(len(clients.present)), None, Moments())
@@ -47,9 +75,12 @@ class TERM(Averaging):
         if count < len(state.dual) and state.log_normaliser is not None:
             log_normaliser = np.logaddexp(state.log_normaliser, log_normaliser) - math.log(2)
         weights = np.exp(tilted - log_normaliser) / count
-        if self.one_step and clients.setting.batch_size is None:
+        if is_one_step(self) and clients.setting.batch_size is None:
             gradient = clients.weighted_gradient(weights * clients.preference)
         else:
             gradient = clients.train(state.w, self.work, weights).updates / self.step_size
-        w, moments = self.server_step(state.w, gradient, state.moments, clients)
+        w, moments = server_step(self, state.w, gradient, state.moments, clients)
         return TERMState(w, spread(weights, clients), float(log_normaliser), moments)
+
+    def answer(self, state: TERMState) -> Answer:
+        return answer_of(state.w, state.dual, state.moments)

@@ -1,4 +1,4 @@
-"""Compares algorithms on a scenario."""
+"""Compares algorithms on a scenario or a problem."""
 
 import os
 import tempfile
@@ -9,11 +9,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from fedepo.errors import InputError
-from fedepo.report import sheets
+from fedepo.report import exports
 from fedepo.report.findings import findings
-from fedepo.studies.entrants import Choices
-from fedepo.studies.schedule import Watcher, conduct
-from fedepo.studies.standings import Standings, read_standings
+from fedepo.studies.candidates import Choices
+from fedepo.studies.leaderboard import Leaderboard, read_leaderboard
+from fedepo.studies.problems import Source
+from fedepo.studies.runner import Watcher, run_trials
 from fedepo.studies.study import Study, plan_study
 
 if TYPE_CHECKING:
@@ -40,7 +41,7 @@ class ComparisonResult:
 
 
 def compare(
-    scenario: str | os.PathLike[str],
+    scenario: Source,
     out: str | os.PathLike[str] | None = None,
     *,
     algorithms: Choices | None = None,
@@ -51,7 +52,8 @@ def compare(
     """Tune and run several algorithms on the same problems, with the same round budget.
 
     Args:
-        scenario: A file, or the name of a shipped scenario.
+        scenario: A file or the name of a shipped scenario; a `Problem`; or a function from a
+            seed to a `Problem`, which is called with the global generators seeded.
         out: The folder for the report and the tables. Without one, nothing is kept.
         algorithms: Names and `Algorithm` subclasses, which are tuned over their `search_space`,
             and instances, which run as they are. A dict gives them labels. By default the
@@ -66,15 +68,15 @@ def compare(
         raise InputError("resume needs out, the folder of the comparison to continue.")
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out)
-        study = plan_study(scenario, overrides or {}, algorithms, seeds, folder, resume)
-        standings = run_study(study, folder, resume, report=out is not None)
-    found = findings(standings)
+        study = plan_study(scenario, overrides, algorithms, seeds, folder, resume)
+        board = run_study(study, folder, resume, report=out is not None)
+    found = findings(board)
     return ComparisonResult(
         finding=" ".join(filter(None, [found.headline, found.warning])),
-        results=pd.DataFrame(sheets.results(standings)).set_index("algorithm"),
-        runs=pd.DataFrame(sheets.runs(standings)),
-        clients=pd.DataFrame(sheets.clients(standings)),
-        tuning=pd.DataFrame(sheets.tuning(standings)),
+        results=pd.DataFrame(exports.results(board)).set_index("algorithm"),
+        runs=pd.DataFrame(exports.runs(board)),
+        clients=pd.DataFrame(exports.clients(board)),
+        tuning=pd.DataFrame(exports.tuning(board)),
         notes=tuple(study.notes),
         out=None if out is None else folder,
     )
@@ -82,12 +84,12 @@ def compare(
 
 def run_study(
     study: Study, folder: Path, resume: bool, watch: Watcher | None = None, report: bool = True
-) -> Standings:
+) -> Leaderboard:
     """Run what is left of a study, and leave a complete folder."""
-    conduct(study, folder, resume, watch)
-    standings = read_standings(folder)
+    run_trials(study, folder, resume, watch)
+    board = read_leaderboard(folder)
     if report:
         from fedepo.report.study_report import write_study_report
 
-        write_study_report(folder, standings)
-    return standings
+        write_study_report(folder, board)
+    return board

@@ -14,9 +14,9 @@ import numpy as np
 from fedepo.arrays import Array
 from fedepo.errors import InputError
 from fedepo.objectives.models import model_from_table
-from fedepo.runs.folder import SCENARIO
+from fedepo.objectives.problem import PYTHON
+from fedepo.runs.formats import MODEL, PREPROCESSING, SCENARIO, SUMMARY
 from fedepo.runs.loading import read_toml
-from fedepo.runs.outputs import MODEL, PREPROCESSING, SUMMARY
 
 if TYPE_CHECKING:
     from torch import nn
@@ -104,6 +104,11 @@ def load(run: str | os.PathLike[str]) -> TrainedModel:
     scenario = read_toml(folder / SCENARIO)
     if not data or "model" not in scenario:
         raise InputError(f"{folder} is a run without a model. Its weights are in {MODEL}.")
+    if scenario["data"]["source"] == PYTHON:
+        raise InputError(
+            f"{folder} holds a model that was given in Python. Build that module, and fill it with "
+            f'module.load_state_dict(safetensors.torch.load_file("{folder / MODEL}")).'
+        )
     recipe, dtype = model_from_table(scenario["model"], folder), scenario["dtype"]
     shape, classes = tuple(data["sample_shape"]), data["classes"] and tuple(data["classes"])
     with torch.random.fork_rng(devices=[]):

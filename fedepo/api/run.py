@@ -1,4 +1,4 @@
-"""Runs a scenario."""
+"""Runs a scenario or a problem."""
 
 import os
 from collections.abc import Mapping
@@ -9,51 +9,62 @@ from fedepo.algorithms.base import Algorithm
 from fedepo.engine.driver import Watcher
 from fedepo.engine.result import Result
 from fedepo.errors import InputError
+from fedepo.objectives.problem import Problem
+from fedepo.runs.build import build_problem
 from fedepo.runs.execution import execute
 from fedepo.runs.folder import check_free
-from fedepo.runs.loading import load
-from fedepo.runs.problem import Problem, prepare
-from fedepo.runs.scenario import Scenario
+from fedepo.runs.loading import load, load_without_problem
+from fedepo.runs.scenario import RunConfig
 
 
 def run(
-    scenario: str | os.PathLike[str],
+    scenario: str | os.PathLike[str] | Problem,
     out: str | os.PathLike[str] | None = None,
     *,
     overrides: Mapping[str, Any] | None = None,
     algorithm: Algorithm | None = None,
     resume: bool = False,
 ) -> Result:
-    """Run a scenario file, or a shipped scenario by name.
+    """Run a scenario file, a shipped scenario by name, or a `Problem`.
 
     Args:
-        scenario: The file or the name.
+        scenario: The file, the name or the problem.
         out: The run's folder. Without one, nothing is written.
         overrides: Values by dotted key, such as `{"algorithm.name": "afl", "rounds": 50}`.
         algorithm: An algorithm to use in place of the scenario's.
         resume: Continue the run in `out`.
     """
-    loaded = load(scenario, overrides)
-    if algorithm is not None:
-        loaded = loaded.using(algorithm)
-    folder = None if out is None else Path(out)
-    return run_problem(ready(loaded, folder, resume), folder, resume)
+    config: RunConfig
+    if isinstance(scenario, Problem):
+        config, keys = load_without_problem(overrides)
+        folder, problem = output_folder(out, resume), scenario.updated(**keys)
+    else:
+        config = loaded = load(scenario, overrides)
+        folder, problem = output_folder(out, resume), build_problem(loaded)
+    return run_problem(
+        problem, config if algorithm is None else config.using(algorithm), folder, resume
+    )
 
 
-def ready(scenario: Scenario, folder: Path | None, resume: bool) -> Problem:
-    """The scenario's problem. A folder that is taken is refused before any data is read."""
-    if folder is not None:
-        check_free(folder, resume)
-    elif resume:
-        raise InputError("resume needs out, the folder of the run to continue.")
-    return prepare(scenario)
+def output_folder(out: str | os.PathLike[str] | None, resume: bool) -> Path | None:
+    """A folder that is taken is refused here, before any data is read."""
+    if out is None:
+        if resume:
+            raise InputError("resume needs out, the folder of the run to continue.")
+        return None
+    check_free(Path(out), resume)
+    return Path(out)
 
 
 def run_problem(
-    problem: Problem, folder: Path | None, resume: bool, watch: Watcher | None = None
+    problem: Problem,
+    config: RunConfig,
+    folder: Path | None,
+    resume: bool,
+    watch: Watcher | None = None,
 ) -> Result:
     """Run, and leave a complete folder."""
-    result = execute(problem, folder, resume, watch)
+    result = execute(problem, config, folder, resume, watch)
     if folder is not None:
         from fedepo.report.run_report import write_run_report
 

@@ -14,10 +14,10 @@ from fedepo.cli.arguments import Assignments, Out, Resume, ScenarioName, output_
 from fedepo.cli.terminal import err, out, progress_bar, say
 from fedepo.report.escaping import one_line
 from fedepo.report.findings import findings, setbacks
-from fedepo.report.league import league
+from fedepo.report.leaderboard import league
+from fedepo.runs.formats import STUDY
 from fedepo.runs.loading import find, parse_overrides
-from fedepo.studies.records import STUDY
-from fedepo.studies.standings import Standings
+from fedepo.studies.leaderboard import Leaderboard
 from fedepo.studies.study import plan_study
 
 Algorithms = Annotated[
@@ -45,17 +45,17 @@ def command(
     study = plan_study(scenario, parse_overrides(assignments or ()), chosen, seeds, folder, resume)
     if resume and not (folder / STUDY).exists():
         say(f"note: {folder} holds no comparison to resume, so one starts.", err)
-    for note in [*study.notes, *(study.first.data.notes if study.first.data else ())]:
+    for note in [*study.notes, *study.first.notes]:
         say(f"note: {note}", err)
     try:
         with progress_bar("trials") as advance:
-            standings = run_study(study, folder, resume, advance)
+            board = run_study(study, folder, resume, advance)
     except KeyboardInterrupt:
         say(f"Interrupted. The finished trials are in {folder}. Continue with --resume.", err)
         raise typer.Exit(130) from None
-    _show(standings)
+    _show(board)
     say(f"Saved in {folder}. Open {folder / 'report.html'}")
-    raise typer.Exit(0 if standings.ranking() else 1)
+    raise typer.Exit(0 if board.ranking() else 1)
 
 
 def _names(text: str) -> list[str]:
@@ -63,8 +63,8 @@ def _names(text: str) -> list[str]:
     return [plugins.anchor(name, Path.cwd()) if ":" in name else name for name in names]
 
 
-def _show(standings: Standings) -> None:
-    brief = league(standings, brief=True)
+def _show(board: Leaderboard) -> None:
+    brief = league(board, brief=True)
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for index, heading in enumerate(brief.headings):
         texts = [row[index] for row in brief.texts(one_line)]
@@ -77,7 +77,7 @@ def _show(standings: Standings) -> None:
         table.add_row(Text(one_line(line.name)), *(cells or [Text(line.remark)]))
     out.print(table)
     say(f"{brief.caption}\n", style="dim")
-    found = findings(standings)
+    found = findings(board)
     say(found.headline, style="bold")
-    for sentence in filter(None, [found.warning, *found.remarks, *setbacks(standings)]):
+    for sentence in filter(None, [found.warning, *found.remarks, *setbacks(board)]):
         say(sentence)

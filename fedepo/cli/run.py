@@ -4,12 +4,14 @@ import typer
 from rich import box
 from rich.table import Table
 
-from fedepo.api.run import ready, run_problem
+from fedepo.api.run import run_problem
 from fedepo.cli.arguments import Assignments, Out, Resume, ScenarioName, output_folder
 from fedepo.cli.terminal import err, out, printable, progress_bar, say
 from fedepo.engine.history import History
 from fedepo.engine.result import Result
-from fedepo.runs.folder import SCENARIO
+from fedepo.runs.build import build_problem
+from fedepo.runs.folder import check_free
+from fedepo.runs.formats import SCENARIO
 from fedepo.runs.loading import find, load, parse_overrides
 
 _EXIT_STATUS = {"converged": 0, "round-limit": 0, "diverged": 1, "interrupted": 130}
@@ -24,10 +26,11 @@ def command(
     if resume and out is None and file.name == SCENARIO and any(file.parent.glob("checkpoint-*")):
         out = file.parent
     folder = output_folder(out, file.stem, resume)
-    problem = ready(loaded, folder, resume)
+    check_free(folder, resume)
+    problem = build_problem(loaded)
     if resume and not (folder / SCENARIO).exists():
         say(f"note: {folder} holds no run to resume, so one starts from round 1.", err)
-    for note in problem.data.notes if problem.data else ():
+    for note in problem.notes:
         say(f"note: {note}", err)
     with progress_bar(loaded.algorithm.name or type(loaded.algorithm).__name__) as advance:
 
@@ -37,7 +40,7 @@ def command(
                     len(history), rounds, f"worst loss {history[-1]['worst_weighted_loss']:.6g}"
                 )
 
-        result = run_problem(problem, folder, resume, watch)
+        result = run_problem(problem, loaded, folder, resume, watch)
     _show(result)
     raise typer.Exit(_EXIT_STATUS[result.status])
 

@@ -8,16 +8,16 @@ from typing import Any, Literal, NamedTuple, Protocol
 import numpy as np
 
 from fedepo.arrays import Array, Indices
-from fedepo.settings import Fraction, Settings
+from fedepo.config import Config, Fraction
 
 Task = Literal["classification", "regression"]
 
 
 class Encoded(NamedTuple):
-    """A model's inputs for the training rows and for the test rows."""
+    """A model's inputs for the training rows, and for the rest."""
 
     train: Array
-    test: Array
+    held_out: Array
     #: What was fitted to the training rows, as JSON data, to encode new rows the same way.
     preprocessing: Mapping[str, Any] | None = None
     #: What the user should know, such as how many values were imputed.
@@ -25,9 +25,9 @@ class Encoded(NamedTuple):
 
 
 class Features(Protocol):
-    """Raw features. They are encoded last, so that nothing is ever fitted to a test row."""
+    """Raw features. They are encoded last, so that nothing is ever fitted to a held-out row."""
 
-    def encode(self, train: Indices, test: Indices, dtype: str) -> Encoded: ...
+    def encode(self, train: Indices, held_out: Indices, dtype: str) -> Encoded: ...
 
 
 class Numbers(NamedTuple):
@@ -36,11 +36,13 @@ class Numbers(NamedTuple):
     values: Array
     divisor: float = 1.0
 
-    def encode(self, train: Indices, test: Indices, dtype: str) -> Encoded:
+    def encode(self, train: Indices, held_out: Indices, dtype: str) -> Encoded:
         def scaled(rows: Indices) -> Array:
             return np.divide(self.values[rows], self.divisor, dtype=dtype)
 
-        return Encoded(scaled(train), scaled(test), {"kind": "numbers", "divisor": self.divisor})
+        return Encoded(
+            scaled(train), scaled(held_out), {"kind": "numbers", "divisor": self.divisor}
+        )
 
 
 @dataclass(frozen=True)
@@ -62,12 +64,14 @@ class Pool:
 
 
 @dataclass(frozen=True)
-class Source(Settings, ABC):
+class Source(Config, ABC):
     """The `[data]` table of a scenario. The first line of a docstring shows in `fedepo list`."""
 
     #: The share of each client's rows held out for testing, in place of the source's own test
     #: split. By default that split is used, or 0.2 if there is none. 0 holds nothing out.
     test_fraction: Fraction | None = field(default=None, kw_only=True)
+    #: The share of each client's remaining rows held out for validation.
+    validation_fraction: Fraction | None = field(default=None, kw_only=True)
 
     @abstractmethod
     def read(self, rng: np.random.Generator) -> Pool:

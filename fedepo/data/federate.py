@@ -1,4 +1,4 @@
-"""Turns a source's pool of rows into each client's training and test sets."""
+"""Turns a source's pool of rows into each client's training, validation and test sets."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -13,6 +13,7 @@ from fedepo.data.labels import with_task
 from fedepo.data.partitions import IID, Dirichlet, Partition, rows_by_value, share_out
 from fedepo.errors import InputError, listing
 from fedepo.randomness import Purpose, stream
+from fedepo.splits import TEST, TRAIN, VALIDATION, hold_out
 
 _DEFAULT_TEST_FRACTION = 0.2
 
@@ -30,13 +31,21 @@ class FederatedData:
     """The clients' data, and the settings that made it with every default filled in."""
 
     names: Sequence[str]
-    train: Split
-    test: Split
+    #: Training and test rows, be the latter none; and validation rows if there are any.
+    splits: Mapping[str, Split]
     classes: Sequence[str] | None
     preprocessing: Mapping[str, Any] | None
     notes: Sequence[str]
     partition: Partition | None
     test_fraction: float
+
+    @property
+    def train(self) -> Split:
+        return self.splits[TRAIN]
+
+    @property
+    def test(self) -> Split:
+        return self.splits[TEST]
 
 
 def federate(
@@ -44,14 +53,14 @@ def federate(
     partition: Partition | None,
     seed: int,
     dtype: str,
-    validation: float = 0.0,
+    tuning: float = 0.0,
     task: Task | None = None,
 ) -> FederatedData:
     """Read, deal, split and encode.
 
-    With `validation`, that share of the training rows stands in for the test set, and the real
-    test rows are left out altogether. This is the data on which to tune. `task` says what
-    a label of numbers means where the source does not.
+    With `tuning` the test rows are left out, and that share of the training rows is held out for
+    validation unless the source says how. `task` says what a label of numbers means where the
+    source does not.
     """
     pool = source.read(stream(seed, Purpose.DATA))
     if isinstance(source, UserFiles):
@@ -84,18 +93,30 @@ def federate(
     if fraction:
         if len(test):
             notes.append("data.test_fraction is set, so the data's own test rows are not used.")
-        train, test = _hold_out(train, owners, fraction, stream(seed, Purpose.TEST_SPLIT))
+        train, test = hold_out(train, owners, fraction, stream(seed, Purpose.TEST_SPLIT))
     _check_classes(pool, train, test)
-    if validation:
-        train, test = _hold_out(train, owners, validation, stream(seed, Purpose.VALIDATION_SPLIT))
-    train, test = (rows[np.argsort(owners[rows], kind="stable")] for rows in (train, test))
-    encoded = pool.features.encode(train, test, dtype)
+    held_out = {TEST: test[:0] if tuning else test}
+    if share := source.validation_fraction or tuning:
+        train, validation = hold_out(train, owners, share, stream(seed, Purpose.VALIDATION_SPLIT))
+        held_out = {VALIDATION: validation} | held_out
+    chosen = {
+        split: rows[np.argsort(owners[rows], kind="stable")]
+        for split, rows in ({TRAIN: train} | held_out).items()
+    }
+    train, *others = chosen.values()
+    encoded = pool.features.encode(train, np.concatenate(others), dtype)
+    inputs = [
+        encoded.train,
+        *np.split(encoded.held_out, np.cumsum([len(x) for x in others[:-1]], dtype=int)),
+    ]
     labels = pool.labels.astype(dtype if pool.classes is None else np.int64)
     clients = np.arange(len(names) + 1)
     return FederatedData(
         names=names,
-        train=Split(encoded.train, labels[train], np.searchsorted(owners[train], clients)),
-        test=Split(encoded.test, labels[test], np.searchsorted(owners[test], clients)),
+        splits={
+            split: Split(x, labels[rows], np.searchsorted(owners[rows], clients))
+            for (split, rows), x in zip(chosen.items(), inputs, strict=True)
+        },
         classes=pool.classes,
         preprocessing=encoded.preprocessing,
         notes=[*notes, *encoded.notes],
@@ -128,15 +149,3 @@ def _deal(
         shares = np.bincount(owners[alike], minlength=len(names))
         owners[test[group]] = share_out(len(group), shares.astype(float), rng)
     return owners, names
-
-
-def _hold_out(
-    rows: Indices, owners: Indices, fraction: float, rng: np.random.Generator
-) -> tuple[Indices, Indices]:
-    """Split off a random share of each client's rows. Every client keeps at least one."""
-    shuffled = rng.permutation(rows)
-    shuffled = shuffled[np.argsort(owners[shuffled], kind="stable")]
-    sizes = np.bincount(owners[rows])
-    rank = np.arange(len(rows)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-    held = rank < np.repeat(np.minimum(np.round(fraction * sizes), sizes - 1), sizes)
-    return np.sort(shuffled[~held]), np.sort(shuffled[held])

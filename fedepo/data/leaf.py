@@ -12,12 +12,12 @@ from unicodedata import normalize
 import numpy as np
 
 from fedepo.arrays import Array
+from fedepo.config import Count
 from fedepo.data.base import Numbers, Pool, UserFiles
 from fedepo.data.files import find_files, natural_order, require_apart
 from fedepo.data.limits import within
 from fedepo.data.text import encoding_of, read_bytes
 from fedepo.errors import InputError, listing
-from fedepo.settings import Count
 
 
 class _User(NamedTuple):

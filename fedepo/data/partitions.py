@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from fedepo.arrays import Array, Floats, Indices
+from fedepo.config import Config, Count, Positive
 from fedepo.data.limits import within
 from fedepo.errors import InputError
-from fedepo.settings import Count, Positive, Settings
 
 
 @dataclass(frozen=True)
-class Partition(Settings, ABC):
+class Partition(Config, ABC):
     """The `[partition]` table of a scenario."""
 
     @abstractmethod

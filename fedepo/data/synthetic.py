@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fedepo.config import Count, NonNegative
 from fedepo.data.base import Numbers, Pool, Source
 from fedepo.data.limits import room_for, within
 from fedepo.errors import InputError
-from fedepo.settings import Count, NonNegative
 
 
 @dataclass(frozen=True)

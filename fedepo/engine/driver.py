@@ -2,52 +2,63 @@
 
 import time
 from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Protocol
 
+from fedepo.algorithms.base import Algorithm
 from fedepo.arrays import Floats
-from fedepo.engine.conclusion import conclude
+from fedepo.engine.backend import Backend, local_backend
 from fedepo.engine.history import History
-from fedepo.engine.job import Engine, Job
-from fedepo.engine.result import Result
+from fedepo.engine.job import Engine, Job, Plan, make_job
+from fedepo.engine.result import Result, conclude
 from fedepo.engine.server import Snapshot, Status, initial_state
-from fedepo.engine.session import Session, open_session
 from fedepo.engine.signals import Stop, stop_on_signal
 from fedepo.errors import RunError
-from fedepo.objectives.base import Buffers, Clients
+from fedepo.objectives.clients import Clients
+from fedepo.objectives.problem import Problem
+from fedepo.objectives.worker import Buffers
 
 #: Called several times a second with the history so far and the round limit.
 Watcher = Callable[[History, int], None]
-Saver = Callable[[Snapshot, History], None]
 
 #: How long an interrupted run waits for its clients' final scores.
 _HURRIED_SECONDS = 3.0
 _UNSCORED = "The clients were not scored on this model; a resumed run does that."
 
 
+class Checkpoints(Protocol):
+    """Where a run is kept."""
+
+    def restore(self, job: Job) -> tuple[Snapshot, History] | None:
+        """Where to go on from; None to start at round 1."""
+
+    def save(self, snapshot: Snapshot, history: History) -> None:
+        """Called on an interval, and last however the run ends."""
+
+
 def solve(
-    job: Job,
-    clients: Clients,
+    problem: Problem,
+    algorithm: Algorithm,
+    plan: Plan,
     engine: Engine,
     *,
-    start: tuple[Snapshot, History] | None = None,
     watch: Watcher | None = None,
-    save: Saver | None = None,
+    checkpoints: Checkpoints | None = None,
 ) -> Result:
-    """Run a job to its end. `save` is called on an interval, and last however the run ends.
-
-    A `RunError` carries the work done so far as its `result`.
-    """
-    progress = _Progress(job, engine, start, watch, save)
+    """Run to the end. A `RunError` carries the work done so far as its `result`."""
+    job, clients = make_job(problem, algorithm, plan), problem.clients
+    progress = _Progress(job, engine, watch, checkpoints)
     with stop_on_signal() as stop:
         try:
-            with open_session(job, clients, engine, progress.snapshot) as session:
+            with open_backend(job, clients, engine, progress.snapshot) as backend:
                 try:
-                    status, cause = progress.follow(session, stop)
+                    status, cause = progress.follow(backend, stop)
                 finally:
                     progress.save(final=True)
                 scored, notes = None, []
-                if job.has_rows or progress.snapshot.losses is None:
+                if clients.has_rows or progress.snapshot.losses is None:
                     w = job.algorithm.answer(progress.snapshot.state).w
-                    scored = _score(session, w, stop, hurry=status == "interrupted")
+                    scored = _score(backend, w, stop, hurry=status == "interrupted")
                     if scored is None:
                         status, notes = "interrupted", [_UNSCORED]
         except RunError as error:
@@ -57,15 +68,26 @@ def solve(
             raise
         if stop.signals:  # however late it came: a caller with more runs to do must hear of it
             status = "interrupted"
-        notes += session.notes
+        notes += backend.notes
         snapshot, history = progress.snapshot, progress.history
         return conclude(job, clients, snapshot, history, status, cause, scored, notes)
 
 
-def _score(session: Session, w: Floats, stop: Stop, hurry: bool) -> tuple[Floats, Buffers] | None:
+def open_backend(
+    job: Job, clients: Clients, engine: Engine, start: Snapshot
+) -> AbstractContextManager[Backend]:
+    """Start the back end that `engine` names."""
+    if engine.backend == "local":
+        return local_backend(job, clients, engine, start)
+    from fedepo.engine.distributed.backend import ray_backend
+
+    return ray_backend(job, clients, engine, start)
+
+
+def _score(backend: Backend, w: Floats, stop: Stop, hurry: bool) -> tuple[Floats, Buffers] | None:
     try:
         with stop.deadline(_HURRIED_SECONDS) if hurry else stop.interruptible():
-            return session.score(w, hurry)
+            return backend.score(w, hurry)
     except KeyboardInterrupt:
         return None
 
@@ -74,24 +96,20 @@ class _Progress:
     """The newest snapshot that has reached the driver, and the history up to it or beyond."""
 
     def __init__(
-        self,
-        job: Job,
-        engine: Engine,
-        start: tuple[Snapshot, History] | None,
-        watch: Watcher | None,
-        save: Saver | None,
+        self, job: Job, engine: Engine, watch: Watcher | None, checkpoints: Checkpoints | None
     ) -> None:
+        start = checkpoints.restore(job) if checkpoints else None
         self.snapshot, self.history = start or (Snapshot(0, initial_state(job)), History())
         self._rounds, self._interval = job.plan.rounds, engine.checkpoint_seconds
-        self._watch, self._save = watch, save
+        self._watch, self._checkpoints = watch, checkpoints
         self._saved_round = self.snapshot.round if start else None
         self._saved_at = time.monotonic()
 
-    def follow(self, session: Session, stop: Stop) -> tuple[Status, str]:
+    def follow(self, backend: Backend, stop: Stop) -> tuple[Status, str]:
         while True:
             try:
                 with stop.interruptible():
-                    report = session.advance()
+                    report = backend.advance()
             except KeyboardInterrupt:
                 return "interrupted", ""
             self.history.extend(report.history)
@@ -106,6 +124,6 @@ class _Progress:
 
     def save(self, final: bool) -> None:
         due = final or time.monotonic() - self._saved_at >= self._interval
-        if self._save and due and self.snapshot.round != self._saved_round:
-            self._save(self.snapshot, self.history.until(self.snapshot.round))
+        if self._checkpoints and due and self.snapshot.round != self._saved_round:
+            self._checkpoints.save(self.snapshot, self.history.until(self.snapshot.round))
             self._saved_round, self._saved_at = self.snapshot.round, time.monotonic()

@@ -1,11 +1,13 @@
 """What a run records about each round."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
-from fedepo.arrays import Array, Floats
+from fedepo.algorithms.federation import Setting
+from fedepo.arrays import Array, Floats, Indices
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,7 +23,7 @@ COLUMNS = (
     "gradient_steps",
     "bytes",
 )
-_WHOLE_NUMBERS = frozenset({"round", "exact", "clients", "gradient_steps", "bytes"})
+WHOLE_NUMBERS = frozenset({"round", "exact", "clients", "gradient_steps", "bytes"})
 _TRACED_PER_DOUBLING_BITS = 6
 
 
@@ -64,11 +66,11 @@ class History(Sequence[dict[str, float]]):
             if key not in COLUMNS:
                 raise KeyError(f"{key!r} is not one of {COLUMNS}")
             column = self.table[:, COLUMNS.index(key)]
-            return column.astype(np.int64 if key in _WHOLE_NUMBERS else np.float64)
+            return column.astype(np.int64 if key in WHOLE_NUMBERS else np.float64)
         if isinstance(key, slice):
             return [self[index] for index in range(self._length)[key]]
         pairs = zip(COLUMNS, self.table[key].tolist(), strict=True)
-        return {name: int(value) if name in _WHOLE_NUMBERS else value for name, value in pairs}
+        return {name: int(value) if name in WHOLE_NUMBERS else value for name, value in pairs}
 
     def __iter__(self) -> Iterator[dict[str, float]]:
         return (self[index] for index in range(self._length))
@@ -97,3 +99,54 @@ class History(Sequence[dict[str, float]]):
             self._table = np.concatenate([self._table, np.empty((self._length, len(COLUMNS)))])
         self._table[start : self._length] = later.table
         self.duals.update(later.duals)
+
+
+Seen = tuple[Indices, Floats]
+
+
+class HistoryRecorder:
+    """Collects what a stretch of rounds leaves, and turns it into history in one go.
+
+    The round loop only appends here: on small problems, any arithmetic there would show.
+    """
+
+    def __init__(self, setting: Setting) -> None:
+        self._setting = setting
+        #: Per round: its number, seconds, lower bound, participants, gradient steps, numbers sent,
+        #: the exact losses if there are any, and the participants and losses that it saw.
+        self.entries: list[
+            tuple[int, float, float | None, int, int, int, Floats | None, Seen | None]
+        ] = []
+        self.duals: dict[int, Floats] = {}
+
+    def history(self, number_bytes: int) -> History:
+        if not self.entries:
+            return History()
+        rounds, seconds, bounds, clients, steps, numbers, losses, seen = zip(
+            *self.entries, strict=True
+        )
+        exact = np.array([each is not None for each in losses])
+        worst, mean = np.full((2, len(exact)), math.nan)
+        with np.errstate(over="ignore", invalid="ignore"):
+            if exact.any():
+                known = np.array([each for each in losses if each is not None])
+                worst[exact], mean[exact] = self._summed_up(slice(None), known)
+            for row in np.flatnonzero(~exact).tolist():
+                if seen[row] is not None:
+                    worst[row], mean[row] = self._summed_up(*seen[row])
+        columns = {
+            "round": rounds,
+            "seconds": seconds,
+            "worst_weighted_loss": worst,
+            "mean_loss": mean,
+            "lower_bound": [math.nan if bound is None else bound for bound in bounds],
+            "exact": exact,
+            "clients": clients,
+            "gradient_steps": steps,
+            "bytes": number_bytes * np.array(numbers),
+        }
+        return History(np.column_stack([columns[name] for name in COLUMNS]), self.duals)
+
+    def _summed_up(self, clients: Indices | slice, losses: Floats) -> tuple[Floats, Floats]:
+        sizes, preference = self._setting.sizes[clients], self._setting.preference[clients]
+        return (preference * losses).max(-1), (sizes / sizes.sum() * losses).sum(-1)

@@ -1,25 +1,22 @@
 """The description of one run: what to solve, for how long, and where."""
 
-from collections.abc import Mapping, Sequence, Set
-from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
 from fedepo.algorithms.base import Algorithm
 from fedepo.algorithms.federation import Setting
 from fedepo.arrays import Floats
-from fedepo.errors import InputError, suggest
-from fedepo.objectives.base import Clients
-from fedepo.settings import Count, Fraction, Natural, Positive, Settings, check
-
-#: One positive number per client, or numbers by client name, where 1 is the default.
-Preference = Sequence[float] | Floats | Mapping[Any, float] | None
+from fedepo.config import Config, Count, Fraction, Natural, Positive
+from fedepo.errors import InputError
+from fedepo.objectives.cells import CellMap
+from fedepo.objectives.preference import preference_weights
+from fedepo.objectives.problem import Problem
 
 
 @dataclass(frozen=True, kw_only=True)
-class Plan(Settings):
+class Plan(Config):
     """The settings of a run that do not belong to one algorithm."""
 
     seed: Natural = 0
@@ -38,7 +35,7 @@ class Plan(Settings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Engine(Settings):
+class Engine(Config):
     """Where a run computes. These settings change no result beyond rounding."""
 
     backend: Literal["ray", "local"] = "ray"
@@ -69,14 +66,19 @@ class Job:
     w0: Floats
     plan: Plan
     setting: Setting
-    #: Whether the clients hold rows, and so have more to report than their losses.
-    has_rows: bool
+    #: How the clients' losses make up the algorithm's objectives, if they are not those.
+    cells: CellMap | None
+    #: Whether a resumed run must find the losses that it saved. No scenario vouches for them.
+    verify_start: bool
+
+    def objectives(self, losses: Floats) -> Floats:
+        """What the algorithm sees of all the clients' losses."""
+        return losses if self.cells is None else self.cells.objectives(losses)
 
 
-def make_job(
-    clients: Clients, w0: Floats, algorithm: Algorithm, preference: Preference, plan: Plan
-) -> Job:
+def make_job(problem: Problem, algorithm: Algorithm, plan: Plan) -> Job:
     """Check the parts against each other, before anything starts."""
+    clients = problem.clients
     count = len(clients.names)
     if not isinstance(algorithm, Algorithm):
         raise InputError(
@@ -96,7 +98,7 @@ def make_job(
     )
     setting = Setting(
         names=clients.names,
-        preference=_preference(preference, clients.names),
+        preference=preference_weights(problem.preference, clients.names),
         sizes=clients.sizes,
         rounds=plan.rounds,
         exact=not noisy,
@@ -112,45 +114,4 @@ def make_job(
             "step says nothing about convergence. Remove it, and set rounds."
         )
     algorithm.check(setting)
-    return Job(algorithm, w0, plan, setting, clients.has_rows)
-
-
-def plain_preference(given: Any) -> list[Any] | dict[str, Any]:
-    """A preference in Python's own types, as TOML can hold it. Its numbers are checked later."""
-    # A pandas Series is no Mapping, but to read a labelled one by position would swap clients.
-    labelled = hasattr(given, "items") and all(isinstance(name, str) for name, _ in given.items())
-    if labelled or isinstance(given, Mapping):
-        return {str(name): _native(value) for name, value in given.items()}
-    if not isinstance(given, str | Set):
-        with suppress(TypeError):
-            return [_native(value) for value in _native(given)]
-    raise InputError(
-        f"preference should have one number per client, in order or by name, not {given!r}."
-    )
-
-
-def _native(value: Any) -> Any:
-    return value.tolist() if hasattr(value, "tolist") else value
-
-
-def _preference(given: Preference, names: Sequence[str]) -> Floats:
-    if given is None:
-        return np.ones(len(names))
-    values = plain_preference(given)
-    if isinstance(values, dict):
-        if unknown := sorted(values.keys() - set(names)):
-            raise InputError(f'preference: no client "{unknown[0]}". {suggest(unknown[0], names)}')
-        values = [values.get(name, 1.0) for name in names]
-    if len(values) != len(names):
-        raise InputError(
-            f"preference has {len(values)} entries, but there are {len(names)} clients."
-        )
-    return np.array(
-        [
-            value
-            if isinstance(value, float) and 0 < value < np.inf
-            else check(f'preference of client "{name}"', value, Positive)
-            for name, value in zip(names, values, strict=True)
-        ],
-        dtype=np.float64,
-    )
+    return Job(algorithm, problem.w0, plan, setting, problem.cells, problem.from_python)

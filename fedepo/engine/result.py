@@ -1,13 +1,24 @@
 """What a run returns."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+from fedepo.algorithms.base import Answer
 from fedepo.arrays import Floats
 from fedepo.engine.history import History
-from fedepo.engine.server import Status
+from fedepo.engine.job import Job
+from fedepo.engine.message import batch_statistics, ending
+from fedepo.engine.server import Snapshot, Status
+from fedepo.metrics.base import LOSS
+from fedepo.metrics.fairness import Figures
+from fedepo.objectives.clients import Clients
+from fedepo.objectives.worker import Buffers
+from fedepo.splits import TEST, TRAIN
 
 if TYPE_CHECKING:
     from torch import nn
@@ -27,6 +38,8 @@ class ClientResult:
     train_accuracy: float | None
     test_loss: float | None
     test_accuracy: float | None
+    #: "loss" and each metric, for each split in which it has rows: `metrics["test"]["auc"]`.
+    metrics: Figures = field(default_factory=dict, hash=False)
 
 
 @dataclass(frozen=True)
@@ -37,6 +50,7 @@ class Result:
     #: What happened and what to try, in words.
     message: str
     rounds: int
+    #: max r_k J_k at `w`. Under shrinkage, of the shrunk losses, which the run minimises.
     worst_weighted_loss: float
     #: No model has a lower objective. None unless the problem is known to be strongly convex.
     lower_bound: float | None
@@ -55,3 +69,81 @@ class Result:
     model: "nn.Module | None" = field(default=None, repr=False)
     #: The run's folder, if it has one.
     out: Path | None = None
+
+
+def conclude(
+    job: Job,
+    clients: Clients,
+    snapshot: Snapshot,
+    history: History,
+    status: Status,
+    cause: str,
+    scored: tuple[Floats, Buffers] | None,
+    notes: Sequence[str],
+) -> Result:
+    """`scored` is None if the clients have no more to tell than the snapshot, or did not answer."""
+    setting = job.setting
+    answer = job.algorithm.answer(snapshot.state)
+    if scored is None:
+        scores = np.full(
+            (len(setting.names), len(clients.splits), 1 + len(clients.metrics)), np.nan
+        )
+        objectives = scores[:, 0, 0].copy() if snapshot.losses is None else snapshot.losses
+        if job.cells is None:
+            scores[:, 0, 0] = objectives
+        buffers: Buffers = {}
+    else:
+        scores, buffers = scored
+        objectives = job.objectives(scores[:, 0, 0])
+    losses, weighted = scores[:, 0, 0].copy(), setting.preference * objectives
+    bound = answer.lower_bound
+    gap = None if bound is None else max(0.0, job.algorithm.objective(weighted) - bound)
+    w = answer.w.astype(clients.dtype).astype(np.float64)  # the very numbers the clients used
+    sentences = [
+        *ending(job, snapshot, status, cause, weighted),
+        *batch_statistics(job, snapshot, weighted, buffers),
+        job.algorithm.explain(snapshot.state, objectives, setting) if snapshot.round else "",
+        *notes,
+    ]
+    return Result(
+        status=status,
+        message=" ".join(filter(None, sentences)),
+        rounds=snapshot.round,
+        worst_weighted_loss=float(weighted.max()),
+        lower_bound=bound,
+        gap=gap,
+        residuals=answer.residuals,
+        w=w,
+        losses=losses,
+        dual=np.array(answer.dual),
+        clients=_client_results(job, clients, answer, scores),
+        history=history.until(snapshot.round),
+        model=clients.model(w, buffers),
+    )
+
+
+def _client_results(
+    job: Job, clients: Clients, answer: Answer, scores: Floats
+) -> list[ClientResult]:
+    setting, keys = job.setting, [LOSS, *(metric.name for metric in clients.metrics)]
+    results = []
+    for name, size, weight, preference, own in zip(
+        setting.names, setting.sizes.tolist(), answer.dual.tolist(), setting.preference.tolist(),
+        scores.tolist(), strict=True,
+    ):  # fmt: skip
+        metrics = {
+            split: {key: None if math.isnan(x) else x for key, x in zip(keys, row, strict=True)}
+            for split, row in zip(clients.splits, own, strict=True)
+            if not all(map(math.isnan, row))
+        }
+        fields = {
+            f"{split}_{key}": metrics.get(split, {}).get(key)
+            for split in (TRAIN, TEST)
+            for key in (LOSS, "accuracy")
+        }
+        results.append(
+            ClientResult(
+                name, size, weight=weight, preference=preference, metrics=metrics, **fields
+            )
+        )
+    return results

@@ -7,17 +7,17 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from fedepo.arrays import Floats
-from fedepo.engine.history import History, next_traced
+from fedepo.engine.federation import Channel, NonFiniteError, Round
+from fedepo.engine.history import History, HistoryRecorder, next_traced
 from fedepo.engine.job import Job
-from fedepo.engine.ledger import Ledger
-from fedepo.engine.rounds import Channel, NonFiniteError, Round
+from fedepo.engine.mapped import MappedRound
 from fedepo.errors import InputError, RunError
-from fedepo.objectives.base import SCORES, Buffers, Draw, Group
+from fedepo.objectives.worker import Buffers, Sampler, Worker
 
 Status = Literal["converged", "round-limit", "diverged", "interrupted"]
 
 _NOISY_EVALUATION_INTERVAL = 20
-_WHOLE = Draw(seed=0, round=0, batch_size=None)
+_WHOLE = Sampler(seed=0, round=0, batch_size=None)
 
 
 class Snapshot(NamedTuple):
@@ -50,9 +50,9 @@ class Report(NamedTuple):
 class Server:
     """Runs rounds in stretches, so that whoever drives it can watch, save and stop."""
 
-    def __init__(self, job: Job, group: Group, start: Snapshot) -> None:
+    def __init__(self, job: Job, worker: Worker, start: Snapshot) -> None:
         self._job = job
-        self._channel = Channel(job, group)
+        self._channel = Channel(job, worker)
         self._now = self._verified = start
         self._channel.gradient_steps, self._channel.numbers = start.gradient_steps, start.numbers
         default = 1 if job.setting.exact else _NOISY_EVALUATION_INTERVAL
@@ -60,16 +60,17 @@ class Server:
         #: Whether a round starts with the forward pass that the history needs after the last.
         self._shares_passes = job.setting.exact and job.algorithm.asks_losses
         self._origin: float | None = None
+        self._federation = Round if job.cells is None else MappedRound
 
     def advance(self, seconds: float, with_snapshot: bool = True) -> Report:
         """Run rounds for about this long, or until the run ends."""
-        ledger = Ledger(self._job.setting)
+        recorder = HistoryRecorder(self._job.setting)
         status: Status | None = None
         cause, error = "", None
         try:
             with np.errstate(over="ignore", invalid="ignore"):  # both end as NonFiniteError
                 try:
-                    status = self._rounds(time.perf_counter() + seconds, ledger)
+                    status = self._rounds(time.perf_counter() + seconds, recorder)
                 except NonFiniteError as non_finite:
                     status = "diverged"
                     cause = f"In round {self._now.round + 1}, {non_finite}"
@@ -78,30 +79,30 @@ class Server:
             status = "interrupted"
         except (InputError, RunError) as raised:
             status, error = None, raised
-        history = ledger.history(self._channel.number_bytes)
+        history = recorder.history(self._channel.number_bytes)
         snapshot = self._now if with_snapshot or status or error else None
         return Report(history, snapshot, status, cause, error)
 
     def score(self, w: Floats) -> tuple[Floats, Buffers]:
-        """Each client's `SCORES` for a model, and the buffers that go with that model."""
-        group, everyone = self._channel.group, self._channel.everyone
+        """`Worker.score` for a model, and the buffers that go with that model."""
+        worker, everyone = self._channel.worker, self._channel.everyone
         self._channel.w = None
-        sums = group.statistics(w, everyone)
+        sums = worker.statistics(w, everyone)
         buffers = {name: np.asarray(total / rows) for name, (total, rows) in sums.items()}
-        return group.score(w, everyone, buffers).reshape(-1, len(SCORES)), buffers
+        return worker.score(w, everyone, buffers), buffers
 
-    def _rounds(self, deadline: float, ledger: Ledger) -> Status | None:
+    def _rounds(self, deadline: float, recorder: HistoryRecorder) -> Status | None:
         channel, algorithm, setting = self._channel, self._job.algorithm, self._job.setting
         if self._origin is None:
             self._begin()
         assert self._origin is not None
-        now, clients = self._now, Round(channel, 0)
-        traced = next_traced(now.round + 1)
+        now, clients = self._now, self._federation(channel, 0)
+        traced, objectives = next_traced(now.round + 1), self._job.objectives
         while not now.converged and now.round < setting.rounds:
             number, previous = now.round + 1, now.state
             channel.seen = None
             if setting.partial:
-                clients = Round(channel, number)
+                clients = self._federation(channel, number)
             clients.round = number
             state = algorithm.step(previous, clients)
             w, dual, losses, bound, _ = algorithm.answer(state)
@@ -110,19 +111,19 @@ class Server:
             converged = algorithm.converged(previous, state, setting)
             if losses is None:
                 if self._shares_passes and w is getattr(state, "w", None):
-                    losses = channel.forward(w, channel.everyone, _WHOLE, finite=True)
+                    losses = objectives(channel.forward(w, channel.everyone, _WHOLE, finite=True))
                 elif converged or number == setting.rounds or number % self._interval == 0:
                     losses = channel.measure(w)
                     channel.require_finite(losses, channel.everyone, "loss")
             clock = time.perf_counter()
             seconds, steps, numbers = clock - self._origin, channel.gradient_steps, channel.numbers
             present = len(clients.present)
-            ledger.entries.append(
+            recorder.entries.append(
                 (number, seconds, bound, present, steps, numbers, losses, channel.seen)
             )
             if number >= traced:
                 traced = next_traced(number + 1)
-                ledger.duals[number] = dual
+                recorder.duals[number] = dual
             self._now = now = Snapshot(
                 number, state, losses, converged, seconds, steps, numbers, now.initial
             )
@@ -137,23 +138,39 @@ class Server:
     def _begin(self) -> None:
         """Evaluate the initial model. With exact losses that is round 1's forward pass."""
         channel, state = self._channel, self._now.state
-        channel.group.wait_until_ready()
+        channel.worker.wait_until_ready()
         self._origin = time.perf_counter() - self._now.seconds
         if self._now.round == 0:
             w = self._job.algorithm.answer(state).w
             if self._shares_passes and w is getattr(state, "w", None):
-                losses = channel.forward(w, channel.everyone, _WHOLE, finite=False)
+                own = channel.forward(w, channel.everyone, _WHOLE, finite=False)
             else:
-                losses = channel.measure(w)
+                own = channel.worker.measure(w, channel.everyone)
+            losses = self._job.objectives(own)
             initial = float(np.max(self._job.setting.preference * losses))
             self._now = self._verified = self._now._replace(losses=losses, initial=initial)
-            channel.require_finite(losses, channel.everyone, "loss")
+            channel.require_finite(own, channel.everyone, "loss")
+        elif self._job.verify_start and self._now.losses is not None:
+            self._verify(self._job.algorithm.answer(state).w, self._now.losses)
+
+    def _verify(self, w: Floats, saved: Floats) -> None:
+        """Under other objectives, what the state knows about the losses would be false."""
+        setting, losses = self._job.setting, self._channel.measure(w)
+        rounding = setting.precision**0.5 * (np.abs(saved) + np.abs(saved).mean())
+        changed = np.abs(losses - saved) > rounding + setting.precision
+        if changed.any() and (losses == self._channel.measure(w)).all():  # and free of noise
+            client = int(changed.argmax())
+            raise InputError(
+                f'cannot resume: client "{setting.names[client]}" had the loss {saved[client]:.7g} '
+                f"at the saved model, and now has {losses[client]:.7g}. Restore its objective, or "
+                "start a new run with another out."
+            )
 
     def _blame(self, state: Any, clients: Round) -> str:
         """Find the client whose gradient made the model non-finite, if there is one."""
         w = getattr(state, "w", self._job.algorithm.answer(state).w)
         for client in clients.present.tolist():
-            alone = clients.among(np.array([client]))
+            alone = Round(self._channel, clients.round, np.array([client]))
             alone.losses(w)
             if not np.isfinite(alone.weighted_gradient(np.ones(1))).all():
                 return f'the gradient of client "{self._job.setting.names[client]}" is not finite'

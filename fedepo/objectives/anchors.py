@@ -7,8 +7,8 @@ from typing import ClassVar
 import numpy as np
 
 from fedepo.arrays import Floats
+from fedepo.config import Config, Count
 from fedepo.objectives.functions import Objective
-from fedepo.settings import Count, Settings
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ def on_sphere(count: int, dimension: int, rng: np.random.Generator) -> Floats:
 
 
 @dataclass(frozen=True)
-class AnchorFamily(Settings):
+class AnchorFamily(Config):
     """A source of objectives rather than data: anchors and w₀ uniform on the unit sphere."""
 
     objective: ClassVar[type[ConvexAnchor | NonconvexAnchor]]

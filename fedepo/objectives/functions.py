@@ -11,8 +11,9 @@ import numpy as np
 from fedepo.arrays import Floats, Indices
 from fedepo.errors import InputError
 from fedepo.local_work import LocalResult, LocalWork
-from fedepo.objectives.base import Clients, Draw, Group, client_error
+from fedepo.objectives.clients import Clients
 from fedepo.objectives.local_sgd import gather
+from fedepo.objectives.worker import Sampler, Worker, client_error
 
 Objective = Callable[[Floats], tuple[float, Floats]]
 
@@ -36,11 +37,11 @@ class FunctionClients(Clients):
             names=[self.names[member] for member in members],
         )
 
-    def open(self, threads: int | None, device: str) -> AbstractContextManager[Group]:
-        return nullcontext(FunctionGroup(self))
+    def open(self, threads: int | None, device: str) -> AbstractContextManager[Worker]:
+        return nullcontext(FunctionWorker(self))
 
 
-class FunctionGroup(Group):
+class FunctionWorker(Worker):
     """Calls each objective once per model, and keeps the gradients until the next."""
 
     def __init__(self, clients: FunctionClients) -> None:
@@ -49,7 +50,7 @@ class FunctionGroup(Group):
         self._dtype = np.dtype(clients.dtype)
         self._gradients = np.empty((0, 0))
 
-    def losses(self, w: Floats, members: Indices, draw: Draw | None = None) -> Floats:
+    def losses(self, w: Floats, members: Indices, sampler: Sampler | None = None) -> Floats:
         losses = np.empty(len(members))
         if self._gradients.shape != (len(members), len(w)):
             self._gradients = np.empty((len(members), len(w)))
@@ -76,7 +77,7 @@ class FunctionGroup(Group):
         self,
         w: Floats,
         members: Indices,
-        draw: Draw,
+        sampler: Sampler,
         work: LocalWork,
         preference: Floats,
         weights: Floats | None,

@@ -9,15 +9,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from fedepo import plugins
+from fedepo.config import Config, Count, Fraction, NonNegative
 from fedepo.errors import InputError, lookup
-from fedepo.settings import Count, Fraction, NonNegative, Settings
 
 if TYPE_CHECKING:
     from torch import nn
 
 
 @dataclass(frozen=True)
-class Model(Settings, ABC):
+class Model(Config, ABC):
     """A recipe for a torch module."""
 
     #: Whether the module takes each sample as one flat vector.
@@ -126,7 +126,7 @@ class Architecture(_Foreign):
     """One of torchvision's classifiers, such as `resnet18`, with random weights."""
 
     def build(self, shape: tuple[int, ...], outputs: int) -> "nn.Module":
-        from fedepo.objectives.neural import architectures
+        from fedepo.objectives.neural.model import architectures
 
         return architectures.build(self.kind, shape, outputs)
 
@@ -144,16 +144,16 @@ class Factory(_Foreign):
     def build(self, shape: tuple[int, ...], outputs: int) -> "nn.Module":
         import torch
 
-        from fedepo.objectives.neural import generators
+        from fedepo.objectives.neural import rng
 
         place = f'model.kind "{self.kind}"'
-        with generators.preserved():  # a file that sets a seed must not override the scenario's
+        with rng.preserved():  # a file that sets a seed must not override the scenario's
             factory = plugins.load(self.kind, "model.kind")
         if isinstance(factory, torch.nn.Module) or not callable(factory):
             raise InputError(f"{place} should name a function or a class that makes the model.")
         arguments = self._arguments(factory, {"shape": shape, "outputs": outputs}, place)
-        with generators.preserved():
-            generators.seed_all(torch.initial_seed())
+        with rng.preserved():
+            rng.seed_all(torch.initial_seed())
             try:
                 module = factory(**arguments)
             except Exception as error:
@@ -190,7 +190,7 @@ def model_from_table(table: Mapping[str, Any], folder: Path) -> Model:
         return Factory.from_table(own, "model")
     choices = MODELS
     if isinstance(kind, str) and kind not in MODELS:
-        from fedepo.objectives.neural import architectures
+        from fedepo.objectives.neural.model import architectures
 
         choices = MODELS | dict.fromkeys(architectures.names(), Architecture)
     chosen = lookup("model.kind", kind, choices)

@@ -3,9 +3,10 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from fedepo.report.league import at_an_end, has_tenth, is_weighted
+from fedepo.report.leaderboard import at_an_end, has_tenth, is_weighted
 from fedepo.report.wording import count, number, percent, series, whole
-from fedepo.studies.standings import OBJECTIVE, Row, Standings
+from fedepo.studies.leaderboard import OBJECTIVE, Leaderboard, Row
+from fedepo.studies.records import UNREADABLE
 
 _OURS = ("epo-al-plus", "epo-al")
 _NOTABLE = 0.01
@@ -18,32 +19,37 @@ class Findings(NamedTuple):
     remarks: Sequence[str]
 
 
-def findings(standings: Standings) -> Findings:
-    if not standings.ranking():
+def findings(board: Leaderboard) -> Findings:
+    if not board.ranking():
         return Findings("No algorithm finished on every seed.", None, [])
-    warning, on_test = _on_test(standings)
+    warning, on_test = _on_test(board)
     remarks = [
         *on_test,
-        *_against_averaging(standings),
-        *_speed(standings),
-        *_our_losses(standings),
-        *_caveats(standings),
+        *_against_averaging(board),
+        *_speed(board),
+        *_our_losses(board),
+        *_caveats(board),
     ]
-    return Findings(_headline(standings), warning, remarks)
+    return Findings(_headline(board), warning, remarks)
 
 
-def setbacks(standings: Standings) -> list[str]:
-    """Why each row without figures has none."""
+def setbacks(board: Leaderboard) -> list[str]:
+    """Why each row without figures has none, and which records of a grid cannot be read."""
     return [
         f"{row.label} ({row.status}): {message.splitlines()[0].removeprefix('Diverged. ')}"
-        for row in standings.rows
+        for row in board.rows
         for message in [outcome.message or "no reason given." for outcome in row.setbacks[:1]]
+    ] + [
+        f"{row.label} (tuning): {outcome.message}"
+        for row in board.rows
+        for outcome in row.grid.values()
+        if outcome.status == UNREADABLE
     ]
 
 
-def _headline(standings: Standings) -> str:
-    ranking, leaders = standings.ranking(), standings.leaders()
-    loss = f"worst-client {'weighted ' * is_weighted(standings)}training loss"
+def _headline(board: Leaderboard) -> str:
+    ranking, leaders = board.ranking(), board.leaders()
+    loss = f"worst-client {'weighted ' * is_weighted(board)}training loss"
     best = number(ranking[0].mean(OBJECTIVE))
     if len(ranking) == 1:
         return f"{ranking[0].label}, the only algorithm with a result, has a {loss} of {best}."
@@ -55,21 +61,21 @@ def _headline(standings: Standings) -> str:
     )
 
 
-def _on_test(standings: Standings) -> tuple[str | None, list[str]]:
-    leader = standings.ranking()[0]
+def _on_test(board: Leaderboard) -> tuple[str | None, list[str]]:
+    leader = board.ranking()[0]
     metric = "test_worst_10_percent_accuracy"
-    what = "worst-10 % accuracy" if has_tenth(standings) else "worst-client accuracy"
+    what = "worst-10 % accuracy" if has_tenth(board) else "worst-client accuracy"
     if not leader.values(metric):
         metric, what = "test_worst_loss", "worst-client loss"
     if not leader.values(metric):
-        tested = standings.study["data"] is not None
+        tested = board.study["data"] is not None
         return None, ["There are no test rows, so this says nothing of new data."] * tested
-    ranking = standings.ranking(metric)
+    ranking = board.ranking(metric)
     best, own = ranking[0], _value(leader, metric)
     if len(ranking) == 1:
         return None, []
     if best.mean(metric) == leader.mean(metric):
-        tied = [row.label for row in standings.leaders(metric) if row is not leader]
+        tied = [row.label for row in board.leaders(metric) if row is not leader]
         shared = f", in a tie with {series(tied)}" if tied else ""
         return None, [f"On test data too, {leader.label} has the best {what}, {own}{shared}."]
     place = 1 + sum(row.mean(metric) != leader.mean(metric) for row in _before(leader, ranking))
@@ -81,8 +87,8 @@ def _on_test(standings: Standings) -> tuple[str | None, list[str]]:
     ), []
 
 
-def _against_averaging(standings: Standings) -> Iterator[str]:
-    leader, *others = standings.ranking()
+def _against_averaging(board: Leaderboard) -> Iterator[str]:
+    leader, *others = board.ranking()
     for row in (row for row in others if row.label == "fedavg"):
         changes = [
             f"{what} from {_value(row, metric)} to {_value(leader, metric)}"
@@ -96,9 +102,9 @@ def _against_averaging(standings: Standings) -> Iterator[str]:
         yield f"Going from fedavg to {leader.label} takes {series(changes)}."
 
 
-def _speed(standings: Standings) -> Iterator[str]:
+def _speed(board: Leaderboard) -> Iterator[str]:
     metric = "rounds_to_target"
-    reached, leaders = standings.ranking(metric), standings.leaders(metric)
+    reached, leaders = board.ranking(metric), board.leaders(metric)
     if not reached:
         yield "No algorithm reaches the target on every seed."
         return
@@ -114,41 +120,41 @@ def _speed(standings: Standings) -> Iterator[str]:
         )
 
 
-def _our_losses(standings: Standings) -> Iterator[str]:
-    """A benchmark that ships with two of its entrants should say where they lose."""
-    tenth = "worst-10 %" if has_tenth(standings) else "worst"
-    for row in (row for row in standings.ranking() if row.label in _OURS):
+def _our_losses(board: Leaderboard) -> Iterator[str]:
+    """A benchmark that ships with two of its candidates should say where they lose."""
+    tenth = "worst-10 %" if has_tenth(board) else "worst"
+    for row in (row for row in board.ranking() if row.label in _OURS):
         losses = []
         for metric, what in (
             (OBJECTIVE, "worst training loss"),
             ("test_worst_10_percent_accuracy", f"{tenth} test accuracy"),
             ("test_mean_accuracy", "mean test accuracy"),
         ):
-            rivals = standings.ranking(metric) if row.values(metric) else []
+            rivals = board.ranking(metric) if row.values(metric) else []
             if ahead := [other.label for other in rivals if row.is_behind(other, metric)]:
                 losses.append(f"on {what} by {series(ahead, most=3)}")
         if losses:
             yield f"{row.label} is beaten {'; '.join(losses)}."
 
 
-def _caveats(standings: Standings) -> Iterator[str]:
-    ranking, seeds = standings.ranking(), len(standings.study["seeds"])
+def _caveats(board: Leaderboard) -> Iterator[str]:
+    ranking, seeds = board.ranking(), len(board.study["seeds"])
     if seeds == 1:
         yield "With one seed, any of these differences may be chance."
     elif all(len(set(row.values(OBJECTIVE))) == 1 for row in ranking):
         yield "The seed changes nothing in this scenario, so the intervals are zero."
-    if held_back := [row.label for row in ranking if _held_back(row, standings.study["seeds"][0])]:
+    if held_back := [row.label for row in ranking if _held_back(row, board.study["seeds"][0])]:
         yield (
             f"For {series(held_back)}, the setting that validated best is not the one that "
             "trained best, so the table understates how low the training loss can go. "
             "compare.validation = 0 tunes for that instead."
         )
-    if cramped := [row.label for row in ranking if at_an_end(standings, row)]:
+    if cramped := [row.label for row in ranking if at_an_end(board, row)]:
         yield (
             f"For {series(cramped)}, a chosen setting is an end of the range searched, so a "
             "wider range may do better."
         )
-    if missing := len(standings.rows) - len(ranking):
+    if missing := len(board.rows) - len(ranking):
         yield f"The ranking leaves out {count(missing, 'algorithm')} with no result on some seed."
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jinja2
 
 from fedepo.errors import RunError
+from fedepo.objectives.problem import PYTHON
 from fedepo.report.escaping import one_line
 from fedepo.report.wording import count
 from fedepo.runs.files import write_atomically
@@ -48,9 +49,9 @@ def write_page(
 
 def label_plot(names: Sequence[str], data: Mapping[str, Any] | None, when: str = "") -> list[Plot]:
     """The plot of the partition, if the data has classes."""
-    if not (data and data["label_counts"]):
+    if not (data and data.get("label_counts")):
         return []
-    from fedepo.report.spreads import label_mix
+    from fedepo.report.distributions import label_mix
 
     caption = f"The labels of each client's training rows{when}."
     classes, counts = data["classes"], data["label_counts"]
@@ -63,6 +64,8 @@ def data_notes(data: Mapping[str, Any] | None) -> list[str]:
 
 def data_name(scenario: Mapping[str, Any]) -> str:
     data = scenario["data"]
+    if data["source"] == PYTHON:
+        return "your clients"
     is_file = data["source"] == "table" and isinstance(data["path"], str)
     return Path(data["path"]).name if is_file else data["source"]
 

@@ -4,10 +4,8 @@ from pathlib import Path
 
 from fedepo.errors import InputError
 from fedepo.report.run_report import write_run_report
-from fedepo.runs.folder import SCENARIO
-from fedepo.runs.outputs import SUMMARY
-from fedepo.studies.records import STUDY
-from fedepo.studies.standings import read_standings
+from fedepo.runs.formats import SCENARIO, STUDY, SUMMARY
+from fedepo.studies.leaderboard import read_leaderboard
 
 
 def rebuild(folder: Path) -> Path:
@@ -19,7 +17,7 @@ def rebuild(folder: Path) -> Path:
         if (folder / STUDY).is_file():
             from fedepo.report.study_report import write_study_report
 
-            return write_study_report(folder, read_standings(folder))
+            return write_study_report(folder, read_leaderboard(folder))
         if (folder / SUMMARY).is_file():
             return write_run_report(folder, formats=("png", "pdf"))
     except (KeyError, TypeError) as error:

@@ -12,9 +12,9 @@ from fedepo.engine.result import ClientResult
 from fedepo.report.page import Plot, data_name, data_notes, label_plot, setting_words, write_page
 from fedepo.report.table import Cell, Line, Table
 from fedepo.report.wording import count, number, percent, rough, share, whole
-from fedepo.runs.folder import SCENARIO
+from fedepo.runs.formats import SCENARIO, SUMMARY, read_versioned, stored_client
 from fedepo.runs.loading import read_toml
-from fedepo.runs.outputs import SUMMARY, read_history, read_versioned, telling_bound
+from fedepo.runs.outputs import read_history, telling_bound
 
 _MOST_ROWS = 15
 _CLIENT_COLUMNS = {
@@ -42,7 +42,7 @@ _METRIC_COLUMNS = {
 def write_run_report(folder: Path, figures: bool = True, formats: Sequence[str] = ()) -> Path:
     """Without `figures`, Matplotlib is not loaded and this takes a moment."""
     summary, scenario = read_versioned(folder / SUMMARY), read_toml(folder / SCENARIO)
-    clients = [ClientResult(**client) for client in summary["clients"]]
+    clients = [stored_client(client) for client in summary["clients"]]
     worst_first = sorted(clients, key=lambda client: -client.preference * (client.train_loss or 0))
     name = Path(summary["algorithm"]).name
     everyone = _client_table(worst_first, f"All {count(len(clients), 'client')}")
@@ -137,7 +137,7 @@ def _table(
 def _plots(
     summary: Mapping[str, Any], clients: Sequence[ClientResult], history: History
 ) -> list[Plot]:
-    from fedepo.report import curves, spreads
+    from fedepo.report import curves, distributions
 
     names = [client.name for client in clients]
     bound = telling_bound(summary["lower_bound"], summary["worst_weighted_loss"])
@@ -156,7 +156,10 @@ def _plots(
         caption = "What the returned model does for each client."
         plots.append(
             Plot(
-                "client-spread", "Spread over clients", caption, lambda: spreads.one_model(clients)
+                "client-spread",
+                "Spread over clients",
+                caption,
+                lambda: distributions.one_model(clients),
             )
         )
     if history.duals:

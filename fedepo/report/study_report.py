@@ -5,40 +5,40 @@ from pathlib import Path
 import numpy as np
 import tomli_w
 
-from fedepo.report import curves, league, sheets, spreads
+from fedepo.report import curves, distributions, exports, leaderboard
 from fedepo.report.escaping import markdown
 from fedepo.report.findings import findings, setbacks
 from fedepo.report.page import Plot, data_notes, label_plot, setting_words, write_page
 from fedepo.report.wording import count, series
 from fedepo.runs.files import write_atomically
-from fedepo.studies.standings import OBJECTIVE, Standings
+from fedepo.studies.leaderboard import OBJECTIVE, Leaderboard
 
 _MOST_DUAL_PANELS = 6
 _FAR_BEHIND = 10
 
 
-def write_study_report(folder: Path, standings: Standings) -> Path:
+def write_study_report(folder: Path, board: Leaderboard) -> Path:
     """The CSV, Markdown and LaTeX files, the figures and the page."""
-    for sheet in (sheets.results, sheets.runs, sheets.clients, sheets.tuning):
-        write_atomically(folder / f"{sheet.__name__}.csv", sheets.as_csv(sheet(standings)))
-    study, found, missing = standings.study, findings(standings), setbacks(standings)
-    main, settings = league.league(standings), league.settings(standings)
-    details = league.details(standings) if standings.ranking() else []
+    for sheet in (exports.results, exports.runs, exports.clients, exports.tuning):
+        write_atomically(folder / f"{sheet.__name__}.csv", exports.as_csv(sheet(board)))
+    study, found, missing = board.study, findings(board), setbacks(board)
+    main, settings = leaderboard.league(board), leaderboard.settings(board)
+    details = leaderboard.details(board) if board.ranking() else []
     tables = [main, *details, settings]
     points = [*filter(None, [found.warning]), *found.remarks, *missing]
     opening = f"{markdown(found.headline)}\n\n" + "".join(f"- {markdown(x)}\n" for x in points)
     write_atomically(folder / "results.md", "\n".join([opening, *(t.markdown() for t in tables)]))
     packages = "% Needs \\usepackage{booktabs,graphicx}.\n"
     write_atomically(folder / "results.tex", "\n".join([packages, *(t.latex() for t in tables)]))
-    if standings.ranking():
-        details.append(league.hardest_clients(standings))
+    if board.ranking():
+        details.append(leaderboard.hardest_clients(board))
     when = f", on seed {study['seeds'][0]}"
     return write_page(
         folder,
         "study.html",
-        [*_plots(standings), *label_plot(study["clients"], study["data"], when)],
+        [*_plots(board), *label_plot(study["clients"], study["data"], when)],
         ("png", "pdf"),
-        title=f"{count(len(standings.rows), 'algorithm')} on {study['name']}",
+        title=f"{count(len(board.rows), 'algorithm')} on {study['name']}",
         setting=[
             *setting_words(study["scenario"], len(study["clients"])),
             count(study["scenario"]["rounds"], "round"),
@@ -55,20 +55,20 @@ def write_study_report(folder: Path, standings: Standings) -> Path:
     )
 
 
-def _plots(standings: Standings) -> list[Plot]:
-    if not standings.ranking():
+def _plots(board: Leaderboard) -> list[Plot]:
+    if not board.ranking():
         return []
-    return [_progress(standings), _spread(standings), _duals(standings)]
+    return [_progress(board), _spread(board), _duals(board)]
 
 
-def _progress(standings: Standings) -> Plot:
+def _progress(board: Leaderboard) -> Plot:
     lines = {
         row.label: curves.mean_curve([outcome.history for outcome in row.outcomes])
-        for row in standings.ranking()
+        for row in board.ranking()
     }
     bound, target = (
         None if None in values else float(np.mean(np.array(values, dtype=float)))
-        for values in (standings.bounds, standings.targets)
+        for values in (board.bounds, board.targets)
     )
     caption = (
         "The largest preference-weighted training loss: the mean over the seeds, in the rounds "
@@ -80,8 +80,8 @@ def _progress(standings: Standings) -> Plot:
     return Plot("worst-loss", "Progress", caption, lambda: curves.progress(lines, bound, target))
 
 
-def _spread(standings: Standings) -> Plot:
-    rows, left_out = standings.ranking(), []
+def _spread(board: Leaderboard) -> Plot:
+    rows, left_out = board.ranking(), []
     kind, unit = ("accuracy", ", %") if rows[0].values("train_mean_accuracy") else ("loss", "")
     if kind == "loss":  # a loss that blew up would squeeze all the others into a point
         typical = abs(rows[(len(rows) - 1) // 2].mean(OBJECTIVE))
@@ -96,7 +96,7 @@ def _spread(standings: Standings) -> Plot:
         for row in rows
         if row.label not in left_out
     }
-    few = len(standings.study["clients"]) <= spreads.FEW
+    few = len(board.study["clients"]) <= distributions.FEW
     marks = (
         "A dot is a client" if few else "A bar holds the middle 80 % of clients, with the median"
     )
@@ -104,12 +104,15 @@ def _spread(standings: Standings) -> Plot:
     if left_out:
         caption += f" Off the scale: {series(left_out)}."
     return Plot(
-        "client-spread", "Spread over clients", caption, lambda: spreads.many_models(runs, fields)
+        "client-spread",
+        "Spread over clients",
+        caption,
+        lambda: distributions.many_models(runs, fields),
     )
 
 
-def _duals(standings: Standings) -> Plot:
-    study, rows = standings.study, standings.ranking()[:_MOST_DUAL_PANELS]
+def _duals(board: Leaderboard) -> Plot:
+    study, rows = board.study, board.ranking()[:_MOST_DUAL_PANELS]
     traces = {row.label: row.outcomes[0].history.duals for row in rows}
     caption = (
         f"How the best-ranked algorithms weigh the clients on seed {study['seeds'][0]}: the dual "

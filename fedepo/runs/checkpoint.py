@@ -14,9 +14,8 @@ from fedepo.arrays import Array
 from fedepo.engine.history import History
 from fedepo.engine.server import Snapshot
 from fedepo.errors import InputError
+from fedepo.runs.formats import FORMAT, stored_history
 from fedepo.runs.states import flattened, rebuilt
-
-FORMAT = 1
 
 
 class DamagedError(Exception):
@@ -42,7 +41,8 @@ class Checkpoint(NamedTuple):
         snapshot = rebuilt(self.description["snapshot"], Snapshot(0, initial_state), self.arrays)
         rounds = self.arrays["dual_rounds"].tolist()
         duals = dict(zip(rounds, self.arrays["duals"], strict=True))
-        return snapshot, History(self.arrays["history"], duals)
+        columns = self.description.get("columns")
+        return snapshot, stored_history(self.arrays["history"], columns, duals)
 
 
 def encode(
@@ -58,7 +58,15 @@ def encode(
         "duals": np.array(list(history.duals.values())),
     }
     plain = flattened(snapshot, "snapshot", arrays)
-    text = json.dumps({"scenario": scenario, "fingerprint": fingerprint, "snapshot": plain})
+    text = json.dumps(
+        {
+            "format": FORMAT,  # here the checksum covers it
+            "scenario": scenario,
+            "fingerprint": fingerprint,
+            "snapshot": plain,
+            "columns": history.columns,
+        }
+    )
     metadata = {"format": str(FORMAT), "description": text, "sha256": _checksum(text, arrays)}
     return safetensors.numpy.save(arrays, metadata)
 
@@ -72,12 +80,15 @@ def read(file: Path) -> Checkpoint:
         version = int(metadata["format"])
     except (safetensors.SafetensorError, OSError, KeyError, ValueError, TypeError) as error:
         raise DamagedError(f"{file} cannot be read ({error})") from None
-    if version > FORMAT:
-        raise InputError(f"{file} has format {version}, from a newer fedepo. Upgrade to open it.")
     text = metadata.get("description", "")
-    if version != FORMAT or metadata.get("sha256") != _checksum(text, arrays):
+    whole = metadata.get("sha256") == _checksum(text, arrays)
+    description = json.loads(text) if whole else {}
+    altered = whole and description.get("format", 1) != version
+    if version > FORMAT and not altered:
+        raise InputError(f"{file} has format {version}, from a newer fedepo. Upgrade to open it.")
+    if altered or not whole:
         raise DamagedError(f"{file} fails its checksum")
-    return Checkpoint(json.loads(text), arrays)
+    return Checkpoint(description, arrays)
 
 
 def _checksum(text: str, arrays: Mapping[str, Array]) -> str:

@@ -3,14 +3,14 @@
 from dataclasses import dataclass
 from typing import Any
 
+from fedepo.config import Config, Count, Fraction, Natural, NonNegative, Positive
 from fedepo.errors import InputError
-from fedepo.settings import Count, Fraction, Natural, NonNegative, Positive, Settings
 
 LOCAL_TRAINING = ("local_steps", "local_epochs")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Comparison(Settings):
+class Comparison(Config):
     """What `fedepo compare` runs. `fedepo run` only checks it."""
 
     #: By default every registered algorithm, and every variant in `settings`.

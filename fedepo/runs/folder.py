@@ -12,8 +12,8 @@ from fedepo.errors import InputError
 from fedepo.runs import checkpoint
 from fedepo.runs.checkpoint import Checkpoint, DamagedError
 from fedepo.runs.files import remove_partial_files, write_atomically
+from fedepo.runs.formats import SCENARIO
 
-SCENARIO = "scenario.toml"
 _LOCK = ".lock"
 _KEPT_CHECKPOINTS = 2
 

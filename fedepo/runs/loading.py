@@ -13,13 +13,18 @@ from typing import Any
 from fedepo import plugins
 from fedepo.algorithms.epo_al_plus import EPOALPlus
 from fedepo.errors import InputError, suggest
-from fedepo.runs.scenario import SECTIONS, Scenario, from_table
+from fedepo.objectives.problem import KEYS
+from fedepo.runs.scenario import SECTIONS, RunConfig, Scenario, config_from_table, from_table
 
 _PACKAGE = Path(__file__).resolve().parent.parent
 #: What a section means when it names no kind.
 _IMPLIED = {"algorithm": EPOALPlus.name, "partition": "dirichlet"}
 #: The settings that outlive a change of kind, since every kind of that section shares them.
-_SHARED = {"data": ("test_fraction",), "partition": ("clients",), "model": ("l2",)}
+_SHARED = {
+    "data": ("test_fraction", "validation_fraction"),
+    "partition": ("clients",),
+    "model": ("l2",),
+}
 
 
 def shipped() -> dict[str, Path]:
@@ -52,17 +57,35 @@ def find(scenario: str | os.PathLike[str]) -> Path:
 
 def load(scenario: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Scenario:
     """The validated scenario. `overrides` maps dotted keys to values; None unsets a key."""
-    overrides = {} if overrides is None else overrides
-    if not (isinstance(overrides, Mapping) and all(isinstance(key, str) for key in overrides)):
-        raise InputError(
-            f'overrides should map dotted keys to values, as {{"rounds": 50}}, not {overrides!r}.'
-        )
+    overrides = checked_overrides(overrides)
     file = find(scenario)
     table = read_toml(file)
     try:
         return from_table(_overridden(table, overrides, file.parent), file.parent)
     except InputError as error:
         raise InputError(f"{file.name}: {error}") from None
+
+
+def load_without_problem(overrides: Mapping[str, Any] | None) -> tuple[RunConfig, dict[str, Any]]:
+    """For a problem that is given: the defaults with the overrides, and the keys that update it."""
+    overrides = checked_overrides(overrides)
+    for key in overrides:
+        if key.partition(".")[0] in ("dtype", "data", "partition", "model"):
+            raise InputError(f'"{key}" does not apply to a Problem, which has its data and model.')
+    keys = {key: value for key, value in overrides.items() if key in KEYS}
+    others = {key: value for key, value in overrides.items() if key not in keys}
+    table = _overridden({}, others, Path.cwd())
+    keys |= {key: table[key] for key in KEYS if key in table}  # given as "preference.NAME"
+    return config_from_table(table, Path.cwd()), keys
+
+
+def checked_overrides(overrides: Mapping[str, Any] | None) -> Mapping[str, Any]:
+    overrides = {} if overrides is None else overrides
+    if not (isinstance(overrides, Mapping) and all(isinstance(key, str) for key in overrides)):
+        raise InputError(
+            f'overrides should map dotted keys to values, as {{"rounds": 50}}, not {overrides!r}.'
+        )
+    return overrides
 
 
 def read_toml(file: Path) -> dict[str, Any]:
@@ -121,7 +144,7 @@ def _from_here(dotted: str, value: Any, home: Path) -> Any:
         return [_from_here(dotted, each, home) for each in value]
     if not isinstance(value, str | os.PathLike):
         return value
-    if dotted in ("algorithm.name", "model.kind") and ":" in str(value):
+    if dotted in ("algorithm.name", "model.kind", "metrics") and ":" in str(value):
         return plugins.anchor(str(value), Path.cwd())
     if dotted.endswith("path") and (os.path.exists(value) or not os.path.exists(home / value)):
         return str(Path(os.path.expanduser(value)).resolve())

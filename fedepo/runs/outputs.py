@@ -1,10 +1,8 @@
 """Writes the files of a run that has ended, and reads them back."""
 
 import dataclasses
-import json
 import math
 import platform
-from collections.abc import Mapping
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -13,64 +11,62 @@ from typing import Any
 import numpy as np
 import safetensors.numpy
 
-from fedepo.arrays import Array, Floats
-from fedepo.engine.history import COLUMNS, History
+from fedepo.engine.history import History
 from fedepo.engine.result import Result
-from fedepo.errors import InputError
-from fedepo.runs.checkpoint import FORMAT
-from fedepo.runs.fairness import fairness
+from fedepo.metrics.fairness import fairness
+from fedepo.objectives.problem import Problem
 from fedepo.runs.files import write_atomically, write_json
-from fedepo.runs.problem import Problem
+from fedepo.runs.formats import (
+    DUALS,
+    FORMAT,
+    HISTORY,
+    MODEL,
+    PREPROCESSING,
+    SUMMARY,
+    dual_trace,
+    duals_in,
+    stored_history,
+    unreadable,
+)
+from fedepo.runs.scenario import RunConfig
 
-SUMMARY = "summary.json"
-HISTORY = "history.csv"
-MODEL = "model.safetensors"
-DUALS = "duals.safetensors"
-PREPROCESSING = "preprocessing.json"
 
-
-def write_outputs(folder: Path, problem: Problem, result: Result) -> None:
+def write_outputs(folder: Path, problem: Problem, config: RunConfig, result: Result) -> None:
     """The summary goes last, so a folder that has one has the rest."""
     write_atomically(folder / MODEL, _model_file(result))
     write_atomically(folder / HISTORY, _history_file(result.history))
     trace = dual_trace(result.history, len(result.dual))
     write_atomically(folder / DUALS, safetensors.numpy.save(trace))
-    if problem.data is not None and problem.data.preprocessing is not None:
-        write_json(folder / PREPROCESSING, problem.data.preprocessing)
-    write_json(folder / SUMMARY, summary(problem, result))
+    if problem.preprocessing is not None:
+        write_json(folder / PREPROCESSING, problem.preprocessing)
+    write_json(folder / SUMMARY, summary(problem, config, result))
 
 
-def summary(problem: Problem, result: Result) -> dict[str, Any]:
+def summary(problem: Problem, config: RunConfig, result: Result) -> dict[str, Any]:
     """The content of `summary.json`."""
+    directions = {metric.name: metric.higher_is_better for metric in problem.clients.metrics}
     return {
         "format": FORMAT,
         "status": result.status,
         "message": result.message,
-        "algorithm": problem.scenario.to_table()["algorithm"]["name"],
+        "algorithm": config.to_table(problem)["algorithm"]["name"],
         "rounds": result.rounds,
         "worst_weighted_loss": result.worst_weighted_loss,
         "lower_bound": result.lower_bound,
         "gap": result.gap,
         "residuals": result.residuals,
-        "fairness": fairness(result.clients),
+        "metrics": described_metrics(problem),
+        "fairness": fairness([client.metrics for client in result.clients], directions),
         "clients": [dataclasses.asdict(client) for client in result.clients],
-        "data": problem.description(),
+        "data": problem.description,
         "versions": versions(),
     }
 
 
-def dual_trace(history: History, clients: int) -> dict[str, Array]:
-    """The recorded duals as arrays, for a safetensors file."""
-    duals = history.duals
-    return {
-        "rounds": np.array(list(duals), dtype=np.int64),
-        "duals": np.array(list(duals.values())).reshape(len(duals), clients),
-    }
-
-
-def duals_in(trace: Mapping[str, Array]) -> dict[int, Floats]:
-    """The inverse of `dual_trace`."""
-    return dict(zip(trace["rounds"].tolist(), trace["duals"], strict=True))
+def described_metrics(problem: Problem) -> dict[str, Any]:
+    """What a reader needs to know of the metrics, in their order."""
+    metrics = problem.clients.metrics
+    return {metric.name: {"higher_is_better": metric.higher_is_better} for metric in metrics}
 
 
 def telling_bound(bound: float | None, loss: float | None) -> float | None:
@@ -78,40 +74,18 @@ def telling_bound(bound: float | None, loss: float | None) -> float | None:
     return bound if bound is not None and loss is not None and loss - bound <= abs(loss) else None
 
 
-def read_json(file: Path) -> Any:
-    try:
-        return json.loads(file.read_bytes())
-    except (OSError, ValueError) as error:
-        raise _unreadable(file, error) from None
-
-
-def read_versioned(file: Path) -> dict[str, Any]:
-    """A JSON file of ours that states its format."""
-    content = read_json(file)
-    if not isinstance(content, dict) or not isinstance(content.get("format"), int):
-        raise InputError(f"{file} was not written by fedepo. Choose another folder.")
-    if content["format"] > FORMAT:
-        raise InputError(f"{file} is from a newer fedepo. Upgrade to open it.")
-    return content
-
-
 def read_history(folder: Path) -> History:
     """The history and the duals of a run's folder."""
     file = folder / HISTORY
     try:
         header, *lines = (line.split(",") for line in file.read_text("utf-8").splitlines())
-        wanted = [header.index(column) for column in COLUMNS]
-        rows = [[float(line[index] or "nan") for index in wanted] for line in lines]
+        table = np.array([[float(cell or "nan") for cell in line] for line in lines])
+        history = stored_history(table.reshape(len(lines), len(header)), header, {})
         file = folder / DUALS
-        duals = duals_in(safetensors.numpy.load_file(file))
+        history.duals = duals_in(safetensors.numpy.load_file(file))
     except (OSError, ValueError, LookupError, safetensors.SafetensorError) as error:
-        raise _unreadable(file, error) from None
-    return History(np.array(rows).reshape(-1, len(COLUMNS)), duals)
-
-
-def _unreadable(file: Path, error: Exception) -> InputError:
-    cause = getattr(error, "strerror", None) or error
-    return InputError(f"{file} cannot be read ({cause}). Restore it, or run again.")
+        raise unreadable(file, error) from None
+    return history
 
 
 @cache

@@ -10,30 +10,29 @@ from fedepo.engine.history import History
 from fedepo.engine.job import Job
 from fedepo.engine.server import Snapshot, initial_state
 from fedepo.errors import InputError
-from fedepo.runs.folder import SCENARIO, newest_checkpoint
+from fedepo.runs.folder import newest_checkpoint
+from fedepo.runs.formats import SCENARIO
 from fedepo.runs.loading import read_toml
 
 #: What may change on resuming. Data may move, since its content is compared instead.
-_FREE = ("rounds", "engine.", "compare.")
+_FREE = ("rounds", "engine.", "compare.", "metrics")
 
 
 def resume_point(
-    folder: Path, table: Mapping[str, Any], fingerprint: Mapping[str, str], job: Job
+    folder: Path,
+    table: Mapping[str, Any],
+    defaults: Mapping[str, Any],
+    fingerprint: Mapping[str, str],
+    job: Job,
 ) -> tuple[Snapshot, History] | None:
     """Where the run in `folder` stands; None if it saved nothing. A changed run is refused."""
     stored = newest_checkpoint(folder)
     if stored is None:
         if (folder / SCENARIO).is_file():
-            require_same(read_toml(folder / SCENARIO), table, folder)
+            require_same(read_toml(folder / SCENARIO), table, defaults, folder)
         return None
-    require_same(stored.scenario, table, folder)
-    if changed := [
-        what for what, was in stored.fingerprint.items() if fingerprint.get(what) != was
-    ]:
-        raise InputError(
-            f"cannot resume {folder}: the {' and the '.join(changed)} changed since it was saved. "
-            "Restore that, or start a new run with another --out."
-        )
+    require_same(stored.scenario, table, defaults, folder)
+    require_same_fingerprint(stored.fingerprint, fingerprint, folder)
     try:
         snapshot, history = stored.restore(initial_state(job))
     except InputError as error:
@@ -55,11 +54,30 @@ def resume_point(
     return snapshot, history
 
 
-def require_same(
-    before: Mapping[str, Any], now: Mapping[str, Any], folder: Path, free: tuple[str, ...] = _FREE
+def require_same_fingerprint(
+    before: Mapping[str, str], now: Mapping[str, str], folder: Path
 ) -> None:
-    """Refuse a scenario that differs from the stored one, naming each difference."""
-    old, new = _dotted(before), _dotted(now)
+    """A digest that the writer did not take cannot differ."""
+    if changed := [what for what, was in before.items() if now.get(what) != was]:
+        raise InputError(
+            f"cannot resume {folder}: the {' and the '.join(changed)} changed since it was saved. "
+            "Restore that, or start anew with another --out."
+        )
+
+
+def require_same(
+    before: Mapping[str, Any],
+    now: Mapping[str, Any],
+    defaults: Mapping[str, Any],
+    folder: Path,
+    free: tuple[str, ...] = _FREE,
+) -> None:
+    """Refuse a scenario that differs from the stored one, naming each difference.
+
+    A key that the writer did not know had its default.
+    """
+    new = _dotted(now)
+    old = {key: value for key, value in _dotted(defaults).items() if key in new} | _dotted(before)
     differences = [
         f"{key} was {_shown(old, key)} and is now {_shown(new, key)}"
         for key in old | new
@@ -74,14 +92,15 @@ def require_same(
         )
 
 
-def _dotted(table: Mapping[str, Any]) -> dict[str, Any]:
-    flat = {}
-    for key, value in json.loads(json.dumps(table)).items():  # as stored: tuples become lists
-        inner = value if isinstance(value, Mapping) else {"": value}
-        for name, item in inner.items():
-            if isinstance(item, str) and ".py:" in item:  # the user's code may move too
-                item = Path(item).name
-            flat[f"{key}.{name}".rstrip(".")] = item
+def _dotted(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        if isinstance(value, Mapping):
+            flat |= _dotted(value, f"{prefix}{key}.")
+        elif isinstance(value, str) and ".py:" in value:  # the user's code may move too
+            flat[f"{prefix}{key}"] = Path(value).name
+        else:  # as stored: tuples become lists
+            flat[f"{prefix}{key}"] = json.loads(json.dumps(value, default=repr))
     return flat
 
 

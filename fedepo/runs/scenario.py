@@ -5,21 +5,24 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 from fedepo import plugins
 from fedepo.algorithms.base import Algorithm
 from fedepo.algorithms.epo_al_plus import EPOALPlus
 from fedepo.algorithms.registry import ALGORITHMS
+from fedepo.config import Config, check
 from fedepo.data.base import Source
 from fedepo.data.partitions import PARTITIONS, Partition
 from fedepo.data.registry import SOURCES
-from fedepo.engine.job import Engine, Plan, Preference, plain_preference
+from fedepo.engine.job import Engine, Plan
 from fedepo.errors import InputError, lookup, suggest
+from fedepo.metrics.resolve import resolve_metrics
 from fedepo.objectives.anchors import FAMILIES, AnchorFamily
 from fedepo.objectives.models import Model, model_from_table
+from fedepo.objectives.preference import plain_preference
+from fedepo.objectives.problem import KEYS, PYTHON, Problem, checked_shrinkage
 from fedepo.runs.comparison import Comparison
-from fedepo.settings import Settings
 
 #: Each section, with the key that chooses its kind.
 SECTIONS = {
@@ -32,75 +35,97 @@ SECTIONS = {
 }
 _DTYPES = ("float32", "float64")
 
-Kind = TypeVar("Kind", bound=Settings)
+Kind = TypeVar("Kind", bound=Config)
 
 
-@dataclass(frozen=True)
-class Scenario:
-    """Everything that decides a run's result, and the engine that computes it."""
+@dataclass(frozen=True, kw_only=True)
+class RunConfig:
+    """How a problem is to be solved: all of a scenario that is not the problem itself."""
 
     plan: Plan
-    dtype: str
-    preference: Preference
-    data: Source | AnchorFamily
-    partition: Partition | None
-    #: None for the synthetic families, which are objectives without data.
-    model: Model | None
     algorithm: Algorithm
     engine: Engine
     compare: Comparison | None = None
     #: How to find the algorithm again: its registered name, or `module:Class`.
     algorithm_name: str | None = None
 
-    def using(self, algorithm: Algorithm) -> "Scenario":
-        """This scenario with another algorithm."""
+    def using(self, algorithm: Algorithm) -> Self:
+        """The same with another algorithm."""
         name = self.algorithm_name if type(algorithm) is type(self.algorithm) else None
         return dataclasses.replace(self, algorithm=algorithm, algorithm_name=name)
 
-    def to_table(self) -> dict[str, Any]:
-        """The TOML form, with every default filled in."""
-        table: dict[str, Any] = self.plan.to_table() | {"dtype": self.dtype}
-        if self.preference is not None:
-            table["preference"] = self.preference
-        for section, selector in SECTIONS.items():
-            if (settings := getattr(self, section)) is not None:
-                table[section] = (
-                    {selector: settings.name} if selector else {}
-                ) | settings.to_table()
+    def to_table(self, problem: Problem) -> dict[str, Any]:
+        """The whole scenario of a run on this problem, with every default filled in."""
+        table = self.plan.to_table() | problem.to_table()
+        table |= self._tables("algorithm", "engine", "compare")
         table["algorithm"]["name"] = self.algorithm_name or _reference(self.algorithm)
         return table
+
+    def defaults(self) -> dict[str, Any]:
+        """The default of each key, in the form of `to_table`."""
+        sections = {section: getattr(self, section, None) for section in SECTIONS}
+        return Plan.defaults() | {key: each.defaults() for key, each in sections.items() if each}
+
+    def _tables(self, *sections: str) -> dict[str, Any]:
+        return {
+            section: ({SECTIONS[section]: each.name} if SECTIONS[section] else {}) | each.to_table()
+            for section in sections
+            if (each := getattr(self, section)) is not None
+        }
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scenario(RunConfig):
+    """Everything that decides a run's result, and the engine that computes it."""
+
+    dtype: str
+    data: Source | AnchorFamily
+    partition: Partition | None
+    #: None for the synthetic families, which are objectives without data.
+    model: Model | None
+    #: Those of `Problem.updated`'s keys that are given.
+    keys: Mapping[str, Any]
+
+    def settings(self) -> dict[str, Any]:
+        """See `Problem.settings`."""
+        metrics = {"metrics": self.keys["metrics"]} if "metrics" in self.keys else {}
+        return {"dtype": self.dtype} | metrics | self._tables("data", "partition", "model")
 
 
 def from_table(table: Mapping[str, Any], folder: Path) -> Scenario:
     """Validate a scenario's tables. Relative paths are taken from `folder`."""
-    known = [*Plan.field_names(), "dtype", "preference", *SECTIONS]
-    for key in table:
-        if key not in known:
-            raise InputError(f'unknown key "{key}". {_hint(key, known)}')
-        if key in SECTIONS and not isinstance(table[key], Mapping):
-            inside = f"{key}.{SECTIONS[key] or '<key>'}"
-            raise InputError(f"{key} should be a table, such as [{key}] with {inside}.")
-    sections = {section: dict(table.get(section, {})) for section in SECTIONS}
+    sections = _sections(table)
     if (dtype := table.get("dtype", "float32")) not in _DTYPES:
         raise InputError(f'dtype should be "float32" or "float64", but is {dtype!r}.')
 
     sources: dict[str, type[Source | AnchorFamily]] = {**SOURCES, **FAMILIES}
     if "source" not in sections["data"]:
         raise InputError(f"data.source is required. {suggest('', sources)}")
+    if sections["data"]["source"] == PYTHON:
+        raise InputError(
+            "this run's problem was given in Python. Repeat that call, with resume=True to go on."
+        )
     data = _with_paths(_chosen("data", sections["data"], sources), folder)
     if isinstance(data, AnchorFamily):
         for section in ("partition", "model"):
             if sections[section]:
                 raise InputError(f'[{section}] does not apply to "{data.name}", which has no data.')
     partition = {"kind": "dirichlet"} | sections["partition"]
-    algorithm_name, algorithm = algorithm_from_table(sections["algorithm"], folder)
     return Scenario(
-        plan=Plan.from_table({key: table[key] for key in Plan.field_names() if key in table}),
+        **vars(config_from_table(table, folder)),
         dtype=dtype,
-        preference=plain_preference(table["preference"]) if "preference" in table else None,
         data=data,
         partition=_chosen("partition", partition, PARTITIONS) if sections["partition"] else None,
         model=model_from_table(sections["model"], folder) if isinstance(data, Source) else None,
+        keys=_problem_keys(table, folder),
+    )
+
+
+def config_from_table(table: Mapping[str, Any], folder: Path) -> RunConfig:
+    sections = _sections(table)
+    algorithm_name, algorithm = algorithm_from_table(sections["algorithm"], folder)
+    return RunConfig(
+        plan=Plan.from_table({key: table[key] for key in Plan.field_names() if key in table}),
         algorithm=algorithm,
         engine=Engine.from_table(sections["engine"], "engine"),
         compare=Comparison.from_table(sections["compare"], "compare")
@@ -108,6 +133,32 @@ def from_table(table: Mapping[str, Any], folder: Path) -> Scenario:
         else None,
         algorithm_name=algorithm_name,
     )
+
+
+def _sections(table: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    known = [*Plan.field_names(), "dtype", *KEYS, *SECTIONS]
+    for key in table:
+        if key not in known:
+            raise InputError(f'unknown key "{key}". {_hint(key, known)}')
+        if key in SECTIONS and not isinstance(table[key], Mapping):
+            inside = f"{key}.{SECTIONS[key] or '<key>'}"
+            raise InputError(f"{key} should be a table, such as [{key}] with {inside}.")
+    return {section: dict(table.get(section, {})) for section in SECTIONS}
+
+
+def _problem_keys(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """Checked as far as they can be before the data is read."""
+    keys = {key: table[key] for key in KEYS if key in table}
+    if "preference" in keys:
+        keys["preference"] = plain_preference(keys["preference"])
+    if "shrinkage" in keys:
+        checked_shrinkage(keys["shrinkage"])
+    if "metrics" in keys:
+        names = check("metrics", keys["metrics"], tuple[str, ...] | str)
+        names = [names] if isinstance(names, str) else names
+        keys["metrics"] = [plugins.anchor(each, folder) if ":" in each else each for each in names]
+        resolve_metrics(keys["metrics"])
+    return keys
 
 
 def algorithm_class(name: str, folder: Path, key: str) -> tuple[str, type[Algorithm]]:

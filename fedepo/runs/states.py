@@ -86,20 +86,37 @@ def _field_names(kind: Any) -> list[str] | None:
 
 
 def _record(name: str, fields: dict[str, Any], classes: list[Any]) -> Any:
-    """Fields decide, so a class may be renamed. Its name only settles a tie."""
-    fitting = [kind for kind in classes if set(_field_names(kind) or ()) == fields.keys()]
-    if not fitting:
+    """A class may be renamed, or gain fields that have defaults, but not both at once."""
+    exact = [kind for kind in classes if set(_field_names(kind) or ()) == fields.keys()]
+    grown = [
+        kind
+        for kind in classes
+        if kind.__name__ == name and set(_field_names(kind) or ()) == {*fields, *_defaults(kind)}
+    ]
+    if not (fitting := grown + exact):
         raise InputError(
             f"its state has a record {name}({', '.join(fields)}), and the algorithm now has none "
             "with those fields. Resume with the code that saved it, or choose another --out."
         )
-    kind = next((kind for kind in fitting if kind.__name__ == name), fitting[0])
+    kind = fitting[0]
+    fields = _defaults(kind) | fields
     if issubclass(kind, tuple):
         return kind(**fields)
     record = object.__new__(kind)  # `__init__` need not take every field, nor leave it as it is
     for key, item in fields.items():
         object.__setattr__(record, key, item)
     return record
+
+
+def _defaults(kind: Any) -> dict[str, Any]:
+    if issubclass(kind, tuple):
+        return dict(kind._field_defaults)
+    missing = dataclasses.MISSING
+    return {
+        field.name: field.default if field.default_factory is missing else field.default_factory()
+        for field in dataclasses.fields(kind)
+        if field.default is not missing or field.default_factory is not missing
+    }
 
 
 def _record_classes(like: Any) -> list[Any]:

@@ -4,15 +4,16 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any
 
-from fedepo.engine.job import Engine
+from fedepo.engine.job import Engine, Plan
 from fedepo.errors import InputError
-from fedepo.studies.trial import Arena, Key, Outcome, Trial, run_trial
+from fedepo.objectives.problem import Problem
+from fedepo.studies.trial import Key, Outcome, Trial, run_trial
 
 if TYPE_CHECKING:
-    from fedepo.engine.distributed.parcel import Parcel
+    from fedepo.engine.distributed.payload import Payload
 
 #: Batches are asked for one at a time, so that only the data in use is held.
-Batches = Iterable[tuple[Arena, Sequence[Trial]]]
+Batches = Iterable[tuple[Problem, Plan, Sequence[Trial]]]
 Runner = Callable[[Batches], Iterator[tuple[Key, Outcome]]]
 
 _POLL_SECONDS = 0.5
@@ -23,8 +24,8 @@ def open_pool(engine: Engine) -> Iterator[Runner]:
     """A function that yields outcomes as they come. Ray starts with the first trial."""
     if engine.backend == "local":
         yield lambda batches: (
-            (trial.key, run_trial(arena, trial, engine))
-            for arena, trials in batches
+            (trial.key, run_trial(problem, plan, trial, engine))
+            for problem, plan, trials in batches
             for trial in trials
         )
         return
@@ -41,21 +42,21 @@ class _RayPool:
     def run(self, batches: Batches) -> Iterator[tuple[Key, Outcome]]:
         import ray
 
-        from fedepo.engine.distributed.parcel import pack
+        from fedepo.engine.distributed.payload import pack
 
-        for arena, trials in batches:
+        for problem, plan, trials in batches:
             if self._task is None:
                 self._start()
-            read_only = arena.clients.read_only
-            shared = ray.put(pack(arena, read_only=read_only, with_code=self._with_code))
+            read_only = problem.clients.read_only
+            shared = ray.put(pack((problem, plan), read_only=read_only, with_code=self._with_code))
             for trial in trials:
                 try:
-                    parcel = pack(trial, with_code=self._with_code)
+                    payload = pack(trial, with_code=self._with_code)
                 except Exception as error:
                     cause = f'It cannot be sent to Ray ({error}). Set engine.backend to "local".'
                     yield trial.key, Outcome("failed", cause)
                 else:
-                    self._pending[self._task.remote(shared, parcel, self._engine)] = trial.key
+                    self._pending[self._task.remote(shared, payload, self._engine)] = trial.key
             # What is left keeps the cores busy while the next seed's data loads.
             yield from self._collect(leave=2 * self._slots)
         yield from self._collect(leave=0)
@@ -101,5 +102,6 @@ class _RayPool:
             ray.cancel(reference, force=True)
 
 
-def _open_and_run(arena: "Parcel", trial: "Parcel", engine: Engine) -> Outcome:
-    return run_trial(arena.open(), trial.open(), engine)
+def _open_and_run(shared: "Payload", trial: "Payload", engine: Engine) -> Outcome:
+    problem, plan = shared.open()
+    return run_trial(problem, plan, trial.open(), engine)

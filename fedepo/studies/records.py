@@ -8,16 +8,23 @@ from pathlib import Path
 from typing import Any
 
 import safetensors.numpy
+from safetensors import SafetensorError
 
 from fedepo.engine.history import History
-from fedepo.engine.result import ClientResult
 from fedepo.errors import InputError
 from fedepo.runs.files import write_atomically, write_json
-from fedepo.runs.outputs import dual_trace, duals_in, read_json
+from fedepo.runs.formats import (
+    TRIALS,
+    dual_trace,
+    duals_in,
+    read_json,
+    stored_client,
+    stored_history,
+    unreadable,
+)
 from fedepo.studies.trial import Key, Outcome
 
-STUDY = "study.json"
-TRIALS = "trials"
+UNREADABLE = "unreadable"
 
 
 def save(folder: Path, key: Key, outcome: Outcome) -> None:
@@ -31,22 +38,37 @@ def save(folder: Path, key: Key, outcome: Outcome) -> None:
         "clients": [dataclasses.asdict(client) for client in outcome.clients],
         "history": bool(history),
     }
-    write_json(file, {"algorithm": key.label, "seed": key.seed, "outcome": record})
+    write_json(
+        file,
+        {"algorithm": key.label, "seed": key.seed, "columns": history.columns, "outcome": record},
+    )
 
 
 def load(folder: Path, key: Key) -> Outcome | None:
-    """None for a trial with no whole record, which resuming then runs again."""
+    """None for a trial that has no record. One that cannot be read says so in its outcome."""
     file = _file(folder, key)
-    try:
-        record = read_json(file)["outcome"]
-        history = History()
-        if record.pop("history"):
-            arrays = safetensors.numpy.load_file(file.with_suffix(".safetensors"))
-            history = History(arrays["history"], duals_in(arrays))
-        clients = [ClientResult(**client) for client in record.pop("clients")]
-        return Outcome(**record, clients=clients, history=history)
-    except (InputError, OSError, KeyError, TypeError, safetensors.SafetensorError):
+    if not file.exists():
         return None
+    try:
+        content = read_json(file)
+        record, history = content["outcome"], History()
+        clients = [stored_client(client) for client in record.pop("clients")]
+        if record.pop("history"):
+            file = file.with_suffix(".safetensors")
+            arrays = safetensors.numpy.load_file(file)
+            history = stored_history(arrays["history"], content.get("columns"), duals_in(arrays))
+        return Outcome(**record, clients=clients, history=history)
+    except InputError as error:
+        return Outcome(UNREADABLE, str(error))
+    except (OSError, LookupError, TypeError, ValueError, AttributeError, SafetensorError) as error:
+        return Outcome(UNREADABLE, str(unreadable(file, error)))
+
+
+def set_aside(folder: Path, key: Key) -> None:
+    """Keep a trial's files for inspection, out of the way of a new record."""
+    for file in (_file(folder, key), _file(folder, key).with_suffix(".safetensors")):
+        if file.exists():
+            file.replace(file.with_name(f"{file.name}.damaged"))
 
 
 def grid_keys(study: Mapping[str, Any], label: str, seed: int) -> list[Key]:

@@ -1,8 +1,7 @@
-"""Turns a scenario and its `[compare]` table into a study that is checked and ready to run."""
+"""Turns a scenario or a problem, and its `[compare]` table, into a study that is ready to run."""
 
 import copy
 import dataclasses
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,19 +9,20 @@ from typing import Any
 
 from fedepo.algorithms.base import Algorithm
 from fedepo.algorithms.federation import Federation
-from fedepo.data.base import Source
+from fedepo.arrays import digest
+from fedepo.config import Count, check
 from fedepo.engine.job import make_job
 from fedepo.errors import InputError
-from fedepo.runs.checkpoint import FORMAT
+from fedepo.objectives.problem import Problem
 from fedepo.runs.comparison import Comparison
 from fedepo.runs.folder import check_free
-from fedepo.runs.loading import find, load
-from fedepo.runs.outputs import versions
-from fedepo.runs.problem import Problem, prepare
-from fedepo.runs.scenario import Scenario
-from fedepo.settings import Count, check
-from fedepo.studies.entrants import Choices, Entrant, enter
-from fedepo.studies.records import STUDY
+from fedepo.runs.formats import FORMAT, STUDY
+from fedepo.runs.loading import checked_overrides
+from fedepo.runs.outputs import described_metrics, versions
+from fedepo.runs.scenario import RunConfig
+from fedepo.splits import VALIDATION
+from fedepo.studies.candidates import Candidate, Choices, candidates_of
+from fedepo.studies.problems import Problems, Source, problems_of
 
 _DEFAULT_VALIDATION = 0.2
 _NESTED = ("compare.settings.", "compare.search.")
@@ -33,12 +33,12 @@ _MOST_CLIENTS_FOR_QUADRATIC = 50
 
 @dataclass(frozen=True)
 class Study:
-    """The same problems and round budget for every entrant."""
+    """The same problems and round budget for every candidate."""
 
-    name: str
-    scenario: Scenario
+    problems: Problems
+    config: RunConfig
     comparison: Comparison
-    entrants: Sequence[Entrant]
+    candidates: Sequence[Candidate]
     #: The first seed's problem.
     first: Problem
     #: The share of training rows that judges a grid; 0 for the training objective.
@@ -47,25 +47,24 @@ class Study:
 
     @property
     def seeds(self) -> range:
-        return range(self.scenario.plan.seed, self.scenario.plan.seed + self.comparison.seeds)
+        return range(self.config.plan.seed, self.config.plan.seed + self.comparison.seeds)
 
     def problem(self, seed: int, tuning: bool) -> Problem:
         validation = self.validation if tuning else 0.0
         if seed == self.seeds[0] and not validation:
             return self.first
-        plan = dataclasses.replace(self.scenario.plan, seed=seed)
-        problem = prepare(dataclasses.replace(self.scenario, plan=plan), validation)
-        if validation and problem.data is not None and not len(problem.data.test.y):
+        problem = self.problems.build(seed, validation)
+        if validation and not problem.clients.split_sizes(VALIDATION).any():
             raise InputError(
                 f"compare.validation is {validation}, which leaves no client a validation row. "
                 "Raise it, or set it to 0 to tune on the training loss."
             )
         return problem
 
-    def reason_to_skip(self, entrant: Entrant) -> str | None:
-        count = self.scenario.plan.clients_per_round or len(self.first.clients.names)
-        slow = entrant.algorithm.name in _QUADRATIC and count > _MOST_CLIENTS_FOR_QUADRATIC
-        if entrant.named or not slow:
+    def reason_to_skip(self, candidate: Candidate) -> str | None:
+        count = self.config.plan.clients_per_round or len(self.first.clients.names)
+        slow = candidate.algorithm.name in _QUADRATIC and count > _MOST_CLIENTS_FOR_QUADRATIC
+        if candidate.named or not slow:
             return None
         return (
             f"Its cost grows with the square of the {count:,} clients in a round. "
@@ -74,55 +73,66 @@ class Study:
 
     def description(self) -> dict[str, Any]:
         """The content of `study.json`."""
-        table = self.first.scenario.to_table()
+        table = self.config.to_table(self.first)
         del table["algorithm"]
         table["compare"] = self.comparison.to_table()
+        fingerprint = self.first.fingerprint()
+        if self.first.from_python:  # trials from another initial model would not be comparable
+            fingerprint["initial model"] = digest([self.first.w0])
         return {
             "format": FORMAT,
-            "name": self.name,
+            "name": self.problems.name,
             "scenario": table,
             "seeds": list(self.seeds),
             "validation": self.validation,
-            "algorithms": {entrant.label: entrant.description() for entrant in self.entrants},
+            "algorithms": {
+                candidate.label: candidate.description() for candidate in self.candidates
+            },
             "clients": list(self.first.clients.names),
-            "data": self.first.description(),
-            "fingerprint": self.first.fingerprint(),
+            "data": self.first.description,
+            "metrics": described_metrics(self.first),
+            "fingerprint": fingerprint,
             "notes": list(self.notes),
             "versions": versions(),
         }
 
 
 def plan_study(
-    source: str | os.PathLike[str],
-    overrides: Mapping[str, Any],
+    source: Source,
+    overrides: Mapping[str, Any] | None,
     algorithms: Choices | None,
     seeds: int | None,
     folder: Path,
     resume: bool,
 ) -> Study:
     """Bad settings and a folder that is taken are refused before any data is read."""
+    overrides = checked_overrides(overrides)
     if seeds is not None:
         overrides = {**overrides, "compare.seeds": check("seeds", seeds, Count)}
-    file, scenario = find(source), _scenario(source, overrides)
-    comparison = scenario.compare
+    problems, config = _configured(source, overrides)
+    comparison = config.compare
     assert comparison is not None
-    entrants, notes = enter(comparison, algorithms, file.parent)
-    validation = comparison.validation
-    if not isinstance(scenario.data, Source) and validation:
-        raise InputError(
-            f'compare.validation does not apply to "{scenario.data.name}", which has no data.'
-        )
-    if validation is None:
-        validation = _DEFAULT_VALIDATION if isinstance(scenario.data, Source) else 0.0
+    candidates, notes = candidates_of(comparison, algorithms, problems.home)
     check_free(folder, resume, STUDY)
 
-    first = prepare(scenario)
+    first = problems.build(config.plan.seed, 0.0)
+    validation = comparison.validation
+    if validation and not first.clients.has_rows:
+        kind = first.settings["data"]["source"]
+        raise InputError(f'compare.validation does not apply to "{kind}", which has no data.')
+    if validation and VALIDATION in first.clients.splits:
+        raise InputError("compare.validation is set, but the data has validation rows. Give one.")
+    if validation is None:
+        validation = _DEFAULT_VALIDATION if first.clients.has_rows else 0.0
+        if (held := first.clients.split_sizes(VALIDATION).sum()) > 0:
+            validation = float(held / (held + first.clients.sizes.sum()))
     # What no algorithm could run is the scenario's fault, and not a row for each.
-    make_job(first.clients, first.w0, _Undemanding(), scenario.preference, scenario.plan)
-    if scenario.engine.address is None:
-        first.clients.check_device(scenario.engine.device)
-    notes += _unused(scenario)
-    if _one_grid_would_leak(first, entrants):
+    make_job(first, _Undemanding(), config.plan)
+    if config.engine.address is None:
+        first.clients.check_device(config.engine.device)
+    notes += _unused(config)
+    # Where the seed draws the test rows, one seed's training rows are another's test rows.
+    if problems.draws_test_rows(first) and any(candidate.space for candidate in candidates):
         if comparison.tune_each_seed is None:
             comparison = dataclasses.replace(comparison, tune_each_seed=True)
         elif not comparison.tune_each_seed and comparison.seeds > 1:
@@ -131,13 +141,7 @@ def plan_study(
                 "may have seen those of later seeds, so the test figures may flatter."
             )
     comparison = dataclasses.replace(comparison, tune_each_seed=bool(comparison.tune_each_seed))
-    return Study(file.stem, scenario, comparison, entrants, first, validation, notes)
-
-
-def _one_grid_would_leak(first: Problem, entrants: Sequence[Entrant]) -> bool:
-    """Where the seed draws the test rows, one seed's training rows are another's test rows."""
-    drawn = first.data is not None and first.data.test_fraction > 0
-    return drawn and any(entrant.space for entrant in entrants)
+    return Study(problems, config, comparison, candidates, first, validation, notes)
 
 
 class _Undemanding(Algorithm):
@@ -145,7 +149,7 @@ class _Undemanding(Algorithm):
         return state
 
 
-def _scenario(source: str | os.PathLike[str], overrides: Mapping[str, Any]) -> Scenario:
+def _configured(source: Source, overrides: Mapping[str, Any]) -> tuple[Problems, RunConfig]:
     for key in overrides:
         if key.partition(".")[0] == "algorithm":
             raise InputError(
@@ -153,8 +157,8 @@ def _scenario(source: str | os.PathLike[str], overrides: Mapping[str, Any]) -> S
                 "fix a setting as in compare.settings.afl.step_size=0.1."
             )
     flat = {key: value for key, value in overrides.items() if not key.startswith(_NESTED)}
-    scenario = load(source, flat)
-    table = copy.deepcopy((scenario.compare or Comparison()).to_table())
+    problems, config = problems_of(source, flat)
+    table = copy.deepcopy((config.compare or Comparison()).to_table())
     if "rounds" in overrides and "compare.rounds" not in overrides:
         table.pop("rounds", None)
     for key in (key for key in overrides if key not in flat):
@@ -167,20 +171,20 @@ def _scenario(source: str | os.PathLike[str], overrides: Mapping[str, Any]) -> S
         if inner[field] is None:
             del inner[field]
     comparison = Comparison.from_table(table, "compare")
-    plan = dataclasses.replace(scenario.plan, rounds=comparison.rounds or scenario.plan.rounds)
+    plan = dataclasses.replace(config.plan, rounds=comparison.rounds or config.plan.rounds)
     if not plan.rounds:
         raise InputError("rounds is 0, which leaves nothing to compare. Raise it.")
-    return dataclasses.replace(scenario, plan=plan, compare=comparison)
+    return problems, dataclasses.replace(config, plan=plan, compare=comparison)
 
 
-def _unused(scenario: Scenario) -> list[str]:
+def _unused(config: RunConfig) -> list[str]:
     notes = []
-    algorithm = scenario.algorithm
-    if ":" in (scenario.algorithm_name or "") or any(
+    algorithm = config.algorithm
+    if ":" in (config.algorithm_name or "") or any(
         getattr(algorithm, field.name) != field.default for field in dataclasses.fields(algorithm)
     ):
         notes.append("[algorithm] is for `fedepo run`. A comparison reads [compare] instead.")
-    engine = scenario.engine
+    engine = config.engine
     for key in ("actors", "timeout", "checkpoint_seconds"):
         if getattr(engine, key) != getattr(type(engine), key):
             notes.append(f"engine.{key} is for `fedepo run`. A trial runs whole in one process.")

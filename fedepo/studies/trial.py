@@ -7,13 +7,12 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from fedepo.algorithms.base import Algorithm
-from fedepo.arrays import Floats
 from fedepo.engine.driver import solve
 from fedepo.engine.history import History
-from fedepo.engine.job import Engine, Plan, Preference, make_job
+from fedepo.engine.job import Engine, Plan
 from fedepo.engine.result import ClientResult
 from fedepo.errors import InputError
-from fedepo.objectives.base import Clients
+from fedepo.objectives.problem import Problem
 
 
 class Key(NamedTuple):
@@ -23,15 +22,6 @@ class Key(NamedTuple):
     seed: int
     #: The index into the grid; None for the run that counts.
     point: int | None = None
-
-
-class Arena(NamedTuple):
-    """What all the trials of one seed share."""
-
-    clients: Clients
-    w0: Floats
-    preference: Preference
-    plan: Plan
 
 
 class Trial(NamedTuple):
@@ -45,7 +35,7 @@ class Trial(NamedTuple):
 class Outcome:
     """How a trial ended."""
 
-    #: A run's status; or "refused", "failed", "skipped" or "unfinished".
+    #: A run's status; or "refused", "failed", "skipped", "unfinished" or "unreadable".
     status: str
     message: str
     #: The values of the tuned fields.
@@ -62,17 +52,16 @@ class Outcome:
         return self.status in ("converged", "round-limit")
 
 
-def run_trial(arena: Arena, trial: Trial, engine: Engine) -> Outcome:
+def run_trial(problem: Problem, plan: Plan, trial: Trial, engine: Engine) -> Outcome:
     """Run in this process. Only Ctrl-C raises."""
     algorithm = trial.algorithm
     try:
         if trial.changes:
             algorithm = type(algorithm).from_table({**algorithm.to_table(), **trial.changes})
-        job = make_job(arena.clients, arena.w0, algorithm, arena.preference, arena.plan)
         here = dataclasses.replace(
             engine, backend="local", address=None, threads=engine.threads or 1
         )
-        result = solve(job, arena.clients, here)
+        result = solve(problem, algorithm, plan, here)
     except InputError as error:
         return Outcome("refused", str(error))
     except Exception as error:  # a user's algorithm or client may raise anything

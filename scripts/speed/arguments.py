@@ -25,6 +25,12 @@ def parse(description: str) -> argparse.Namespace:
     add("--every-pair", action="store_true", help="run each system on every case that it can")
     add("--repeats", type=_at_least(1), default=1, help="launches of each, interleaved")
     add("--rounds", type=_at_least(2), help="the same number for every system and case")
+    add(
+        "--baseline",
+        type=lambda text: Path(text).absolute(),
+        metavar="DIR",
+        help="the checkout that packed-baseline runs",
+    )
     add("--smoke", action="store_true", help="a tiny size, to see that everything runs")
     add("--out", type=Path, default=Path("runs/speed"), metavar="DIR")
     given = parser.parse_args()
@@ -34,6 +40,8 @@ def parse(description: str) -> argparse.Namespace:
     given.parts = given.parts or [
         part for part in PARTS if PARTS[part] or not (given.cases or given.systems)
     ]
+    if "packed-baseline" in (given.systems or ()) and given.baseline is None:
+        parser.error("packed-baseline needs --baseline")
     return given
 
 

@@ -58,6 +58,11 @@ SYSTEMS = {
         System("fedepo-one-actor", "fedepo", {"actors": 1}, usual=()),
         System("fedepo-per-client", "fedepo", {"actors": "per-client"}, cases=("A",)),
         System("fedepo-local", "fedepo", {"backend": "local", "threads": CORES}),
+        # For judging a change: the checkout in --baseline, and each of two fast paths turned off.
+        *(
+            System(f"packed-{name}", "fedepo", {"actors": CORES, "variant": name}, usual=())
+            for name in ("baseline", "no-socket", "no-mallopt")
+        ),
         _flower("legacy"),
         _flower("messages", usual=("A", "B", "D", "steps")),
         # For one gradient, FedAvg does all that the gradient-only algorithm does, and more.

@@ -17,10 +17,16 @@ _PATIENCE_SECONDS = 600
 _WARM_UP_SHARE = 0.2
 
 
-def measure(system: System, trial: Trial, python: Path, log: Path) -> Measurement | Failure:
+def measure(
+    system: System, trial: Trial, python: Path, log: Path, baseline: Path | None
+) -> Measurement | Failure:
     case = trial.inputs.case.name
     command = [python, "-m", f"systems.{system.module}", trial.to_argument()]
     variables = private_variables(trial.folder)
+    if (variant := system.options.get("variant")) == "baseline":
+        variables["PYTHONPATH"] += f":{baseline}"
+    elif variant == "no-mallopt":
+        variables["GLIBC_TUNABLES"] = ""  # fedepo leaves a malloc that the user has tuned alone
     with log.open("w") as output:
         launched = time.monotonic()
         processes = [

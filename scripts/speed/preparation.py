@@ -10,7 +10,7 @@ from torch.nn.utils import parameters_to_vector
 from trial import Inputs
 
 from fedepo.data.images import FashionMNIST
-from fedepo.objectives.base import Draw
+from fedepo.objectives.worker import Sampler
 
 
 def prepare(longest: Mapping[Inputs, int]) -> None:
@@ -32,7 +32,7 @@ def prepare(longest: Mapping[Inputs, int]) -> None:
 def _batches(inputs: Inputs, round: int) -> list[list[np.ndarray]]:
     """The batches that fedepo draws with seed 0, so that the others can take the same."""
     case = inputs.case
-    draw = Draw(seed=0, round=round, batch_size=case.batch_size)
+    draw = Sampler(seed=0, round=round, batch_size=case.batch_size)
     return [
         list(islice(draw.batches(client, case.rows), case.local_steps))
         for client in range(case.clients)

@@ -59,7 +59,9 @@ def _pairs(given: Namespace) -> list[tuple[Case, System]]:
         for part in given.parts
         for case in PARTS[part]
         for system in (SYSTEMS[name] for name in given.systems or SYSTEMS)
-        if case.name in (given.cases or [case.name]) and system.runs(case, given.every_pair)
+        if case.name in (given.cases or [case.name])
+        and system.runs(case, given.every_pair)
+        and (given.baseline or system.name != "packed-baseline")
     ]
 
 
@@ -92,7 +94,9 @@ def _compare(
                 trial = Trial(Inputs(case, scratch), rounds, system.options, scratch / label)
                 trial.folder.mkdir()
                 python = python_of(system.environment, given.environments)
-                found = measure(system, trial, python, out / "logs" / f"{label}.log")
+                found = measure(
+                    system, trial, python, out / "logs" / f"{label}.log", given.baseline
+                )
                 if isinstance(found, Failure):
                     results.failures.append(found)
                     news = found.cause

@@ -17,7 +17,7 @@ SPEED_UPS = {
 _RELATIONS = {"≥": operator.ge, "≤": operator.le, "<": operator.lt, ">": operator.gt}
 _PACKED = ["fedepo-packed"]
 _ON_RAY = [
-    name for name, each in SYSTEMS.items() if each.module == "fedepo" and "actors" in each.options
+    name for name, each in SYSTEMS.items() if name.startswith("fedepo") and "actors" in each.options
 ]
 
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 import fedepo
+from fedepo.engine.federation import Channel, Round
 from fedepo.engine.job import Plan, make_job
-from fedepo.engine.rounds import Channel, Round
 from fedepo.engine.server import initial_state
-from fedepo.objectives.functions import FunctionClients, FunctionGroup
+from fedepo.objectives.functions import FunctionWorker
 
 
 def bowls(*anchors, offset=0.0):
@@ -35,11 +35,14 @@ class Stage:
     def __init__(
         self, algorithm, objectives=PAIR, w0=(0.0, 0.0), sizes=None, preference=None, **plan
     ):
-        clients = FunctionClients(objectives, [str(k) for k in range(len(objectives))])
+        problem = fedepo.Problem.from_functions(
+            dict(enumerate(objectives)), w0, preference=preference
+        )
+        clients = problem.clients
         if sizes is not None:
             clients.sizes = np.array(sizes)
-        job = make_job(clients, np.array(w0), algorithm, preference, Plan(**plan))
-        self.algorithm, self.channel = algorithm, Channel(job, FunctionGroup(clients))
+        job = make_job(problem, algorithm, Plan(**plan))
+        self.algorithm, self.channel = algorithm, Channel(job, FunctionWorker(clients))
         self.state, self.round = initial_state(job), 0
 
     def step(self, present=None):

@@ -10,7 +10,6 @@ from pytest import approx
 
 import fedepo
 from fedepo import InputError
-from fedepo.algorithms.local_training import LocalTraining
 from fedepo.algorithms.registry import ALGORITHMS
 from fedepo.engine.history import History
 from fedepo.engine.server import Snapshot, initial_state
@@ -29,7 +28,7 @@ def algorithm(request):
 
 
 def with_local_steps(algorithm):
-    return replace(algorithm, local_steps=3) if isinstance(algorithm, LocalTraining) else algorithm
+    return replace(algorithm, local_steps=3) if hasattr(algorithm, "local_steps") else algorithm
 
 
 def test_the_seed_decides_the_run(algorithm):

@@ -52,7 +52,7 @@ def test_the_saved_model_has_the_losses_of_the_summary(digits_run):
         loss = -model(rows).log_softmax(1)[:, index].mean() + penalty
         assert (client["train_size"], client["train_loss"]) == (len(rows), approx(loss.item()))
         assert client["test_accuracy"] is None
-    assert (summary["format"], summary["status"], summary["rounds"]) == (1, "round-limit", 30)
+    assert (summary["format"], summary["status"], summary["rounds"]) == (2, "round-limit", 30)
     rows = list(csv.DictReader((out / "history.csv").read_text().splitlines()))
     assert [int(row["round"]) for row in rows] == list(range(1, 31))
     assert float(rows[-1]["worst_weighted_loss"]) == approx(summary["worst_weighted_loss"])

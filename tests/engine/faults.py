@@ -7,13 +7,16 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import psutil
 
+from fedepo import Problem
+from fedepo.runs.build import build_problem
 from fedepo.runs.execution import execute
 from fedepo.runs.loading import load
-from fedepo.runs.problem import prepare
+from fedepo.runs.scenario import Scenario
 
 ROOT = Path(__file__).parents[2]
 DEADLINE = 180
@@ -63,22 +66,40 @@ def logged(log):
     return [int(line) for line in log.read_text().split()] if log.exists() else []
 
 
+class Case(NamedTuple):
+    """The first two arguments of `execute`."""
+
+    problem: Problem
+    scenario: Scenario
+
+    def with_objectives(self, objectives):
+        clients = dataclasses.replace(self.problem.clients, objectives=objectives)
+        return self._replace(problem=dataclasses.replace(self.problem, clients=clients))
+
+    @property
+    def objectives(self):
+        return self.problem.clients.objectives
+
+
+def prepare(scenario):
+    return Case(build_problem(scenario), scenario)
+
+
 def anchors(settings=None):
     """A small problem of four function clients."""
     return prepare(load("convex-anchors", SMALL | (settings or {})))
 
 
 def run_locally(settings=None):
-    return execute(anchors({"engine.backend": "local"} | (settings or {})), None)
+    return execute(*anchors({"engine.backend": "local"} | (settings or {})), None)
 
 
 def with_fault(problem, client, fault, log, after, times=np.inf):
     """The problem, with a client that fails on the model of round `after`; if None, on arrival."""
     cue = None if after is None else run_locally({"rounds": after}).w
-    objectives = list(problem.clients.objectives)
+    objectives = list(problem.objectives)
     objectives[client] = Faulty(objectives[client], fault, log, cue, times)
-    clients = dataclasses.replace(problem.clients, objectives=objectives)
-    return dataclasses.replace(problem, clients=clients)
+    return problem.with_objectives(objectives)
 
 
 def wait_until(condition, what):

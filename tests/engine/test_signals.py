@@ -37,7 +37,7 @@ from pathlib import Path
 from fedepo.runs.execution import execute
 from tests.engine.faults import anchors, hang, with_fault
 problem = anchors({"engine.actors": 1, "evaluate_every": 1000})
-execute(with_fault(problem, 1, hang, Path("hung"), after=7), Path("run"))
+execute(*with_fault(problem, 1, hang, Path("hung"), after=7), Path("run"))
 """
 
 
@@ -84,11 +84,11 @@ def test_a_signal_in_a_round_saves_the_round_before(number, tmp_path):
     problem = with_fault(
         anchors(LOCAL), 1, lambda: signal.raise_signal(number), tmp_path / "log", 7
     )
-    result = execute(problem, out)
+    result = execute(*problem, out)
     assert (result.status, result.rounds) == ("interrupted", 6)
     assert (summary(out)["status"], summary(out)["rounds"]) == ("interrupted", 6)
     assert signal.getsignal(number) == handler
-    assert same(execute(anchors(LOCAL), out, resume=True), run_locally())
+    assert same(execute(*anchors(LOCAL), out, resume=True), run_locally())
 
 
 def test_a_local_client_that_still_hangs_when_scored_is_not_waited_for(tmp_path):
@@ -103,8 +103,8 @@ def test_a_local_client_that_still_hangs_when_scored_is_not_waited_for(tmp_path)
         return w @ w, 2 * w
 
     problem = anchors(LOCAL | {"client_dropout": 0.1})  # so the last losses are not at hand
-    problem.clients.objectives[0] = hanging
-    result = execute(problem, tmp_path)
+    problem.objectives[0] = hanging
+    result = execute(*problem, tmp_path)
     assert len(calls) == 11
     assert result.status == "interrupted"
     assert "were not scored" in result.message
@@ -116,13 +116,13 @@ def test_a_client_cannot_swallow_the_signal(tmp_path):
             signal.raise_signal(signal.SIGINT)
 
     problem = with_fault(anchors(LOCAL | {"rounds": 10**8}), 0, swallow, tmp_path / "log", 3)
-    assert execute(problem, None).status == "interrupted"
+    assert execute(*problem, None).status == "interrupted"
 
 
 @both_signals
 def test_a_signal_in_the_last_checkpoint_write_loses_nothing(number, tmp_path, monkeypatch):
     signalling(monkeypatch, os, "fsync", number, lambda: any(tmp_path.glob(".checkpoint*")))
-    result = execute(anchors(LOCAL), tmp_path)
+    result = execute(*anchors(LOCAL), tmp_path)
     assert (result.status, result.rounds) == ("interrupted", 30)
     assert (tmp_path / "checkpoint-000000030.safetensors").exists()
     assert result.w.tobytes() == run_locally().w.tobytes()
@@ -131,18 +131,18 @@ def test_a_signal_in_the_last_checkpoint_write_loses_nothing(number, tmp_path, m
 def test_a_signal_while_the_outputs_are_written_waits_for_them(tmp_path, monkeypatch):
     signalling(monkeypatch, execution, "write_outputs", signal.SIGINT)
     with pytest.raises(KeyboardInterrupt):
-        execute(anchors(LOCAL), tmp_path)
+        execute(*anchors(LOCAL), tmp_path)
     assert summary(tmp_path)["status"] == "round-limit"
 
 
 def test_signals_as_ray_starts_and_stops_leave_no_process_and_the_folder_as_it_was(
     tmp_path, monkeypatch, capfd
 ):
-    execute(anchors(LOCAL), tmp_path)
+    execute(*anchors(LOCAL), tmp_path)
     before, children = summary(tmp_path), set(psutil.Process().children(recursive=True))
     signalling(monkeypatch, ray._private.node.Node, "start_raylet", signal.SIGTERM)
     signalling(monkeypatch, ray._private.node.Node, "kill_all_processes", signal.SIGTERM)
-    result = execute(anchors({"rounds": 60}), tmp_path, resume=True)
+    result = execute(*anchors({"rounds": 60}), tmp_path, resume=True)
     assert (result.status, result.rounds) == ("interrupted", 30)
     assert summary(tmp_path) == before
     assert not ray.is_initialized()
@@ -182,4 +182,4 @@ def test_a_hanging_client_outlives_no_driver_and_blocks_no_resume(number, tmp_pa
     wait_until_gone(family)
     assert not rays_folder.exists()
     settings = LOCAL | {"evaluate_every": 1000}
-    assert same(execute(anchors(settings), tmp_path / "run", resume=True), run_locally(settings))
+    assert same(execute(*anchors(settings), tmp_path / "run", resume=True), run_locally(settings))

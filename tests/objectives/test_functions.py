@@ -3,10 +3,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from fedepo import ClientError, InputError, LocalWork
-from fedepo.objectives.base import Draw
-from fedepo.objectives.functions import FunctionClients, FunctionGroup
+from fedepo.objectives.functions import FunctionClients, FunctionWorker
+from fedepo.objectives.worker import Sampler
 
-DRAW, BOTH, W = Draw(0, 1, None), np.arange(2), np.array([1.0, 2.0])
+DRAW, BOTH, W = Sampler(0, 1, None), np.arange(2), np.array([1.0, 2.0])
 
 
 def square(w):
@@ -14,7 +14,7 @@ def square(w):
 
 
 def group_of(second):
-    return FunctionGroup(FunctionClients([square, second], ["a", "b"]))
+    return FunctionWorker(FunctionClients([square, second], ["a", "b"]))
 
 
 def test_losses_and_gradients():

@@ -4,20 +4,21 @@ import pytest
 
 from fedepo.report import escaping
 from fedepo.report.findings import findings
-from fedepo.report.league import league
-from fedepo.studies.standings import COLUMNS, Row, Standings
+from fedepo.report.leaderboard import league
+from fedepo.studies.leaderboard import Leaderboard, Row
 from fedepo.studies.trial import Key, Outcome
 
 
-def standings(figures):
+def board(figures):
     """From each label's (training loss, worst test accuracy, rounds to target) by seed."""
     names = ("worst_weighted_loss", "test_worst_10_percent_accuracy", "rounds_to_target")
     rows = [
         Row(
             label,
             [Outcome("round-limit", "")] * len(seeds),
-            [dict.fromkeys(COLUMNS) | dict(zip(names, seed, strict=True)) for seed in seeds],
+            [dict(zip(names, seed, strict=True)) for seed in seeds],
             {},
+            frozenset(names[1:2]),
         )
         for label, seeds in figures.items()
     ]
@@ -27,13 +28,13 @@ def standings(figures):
         "clients": ["a", "b"],
         "algorithms": {label: {"search": {}} for label in figures},
     }
-    return Standings(study, rows, [None] * 2, [1.0] * 2)
+    return Leaderboard(study, rows, [None] * 2, [1.0] * 2)
 
 
 def test_disagreeing_rankings_and_our_own_losses_are_stated():
     # The reference values for Adult: min-max trains better and tests worse.
     found = findings(
-        standings({"epo-al-plus": [(0.4565, 0.691, 9)] * 2, "fedavg": [(0.5443, 0.74, None)] * 2})
+        board({"epo-al-plus": [(0.4565, 0.691, 9)] * 2, "fedavg": [(0.5443, 0.74, None)] * 2})
     )
     assert found.warning == (
         "The training and test rankings disagree. On test data fedavg has the best worst-client "
@@ -43,14 +44,14 @@ def test_disagreeing_rankings_and_our_own_losses_are_stated():
 
 
 def test_agreeing_rankings_give_no_warning():
-    found = findings(standings({"a": [(1, 0.9, 10)] * 2, "b": [(2, 0.8, 4)] * 2}))
+    found = findings(board({"a": [(1, 0.9, 10)] * 2, "b": [(2, 0.8, 4)] * 2}))
     assert found.warning is None
     assert "b reaches the target soonest, in 4 rounds; a takes 10." in found.remarks
 
 
 @pytest.mark.parametrize(("rejected_loss", "said"), [(0.5, True), (1.5, False)])
 def test_a_choice_that_validates_best_but_trains_worse_is_pointed_out(rejected_loss, said):
-    found = standings({"a": [(1, 0.9, 10)] * 2})
+    found = board({"a": [(1, 0.9, 10)] * 2})
     found.study["algorithms"]["a"]["search"] = {"step": (1, 9)}
     chosen = Outcome("round-limit", "", {"step": 2}, 1.0, score=0.1)
     rejected = Outcome("round-limit", "", {"step": 4}, rejected_loss, score=0.2)
@@ -61,7 +62,7 @@ def test_a_choice_that_validates_best_but_trains_worse_is_pointed_out(rejected_l
 
 def test_a_target_missed_on_some_seed_has_no_mean():
     figures = {"a": [(1, 1, 10), (1, 1, 10)], "b": [(2, 1, 3), (2, 1, None)]}
-    table = league(standings(figures | {"c": [(3, 1, None)] * 2}))
+    table = league(board(figures | {"c": [(3, 1, None)] * 2}))
     assert [line.cells[-1] for line in table.lines] == [
         ("10", True),
         ("on 1 of 2 seeds", False),

@@ -8,10 +8,11 @@ import pytest
 from typer.testing import CliRunner
 
 import fedepo
-from fedepo.api.run import ready, run_problem
+from fedepo.api.run import run_problem
 from fedepo.cli.main import app
 from fedepo.report.rebuild import rebuild
 from fedepo.runs.loading import load
+from tests.engine.faults import prepare
 from tests.report.browser import Document, open_page
 from tests.studies.rules import ANCHOR, Explode, write
 
@@ -117,12 +118,12 @@ def test_report_command_rebuilds_the_same_page_anywhere(kind, request, tmp_path)
     assert (moved / "report.html").read_bytes() == (original / "report.html").read_bytes()
 
 
-def test_a_damaged_trial_shows_as_unfinished(study, tmp_path):
+def test_a_damaged_trial_shows_as_unreadable(study, tmp_path):
     moved = shutil.copytree(study.out, tmp_path / "moved")
     for file in (moved / "trials").glob("*_seed-1.safetensors"):
         file.write_bytes(b"cut")
     rebuild(moved)
-    assert "unfinished on 1 of 2 seeds" in read(moved).texts("td")
+    assert "unreadable on 1 of 2 seeds" in read(moved).texts("td")
 
 
 @pytest.mark.parametrize(
@@ -165,6 +166,6 @@ def test_an_interrupted_run_leaves_its_figures_for_later(tmp_path):
         signal.raise_signal(signal.SIGINT)
 
     out = tmp_path / "out"
-    run_problem(ready(load(write(tmp_path, ANCHOR)), out, False), out, False, interrupt)
+    run_problem(*prepare(load(write(tmp_path, ANCHOR))), out, False, interrupt)
     assert read(out).texts("h1")[0].startswith("Interrupted after")
     assert not read(out).attribute("src")

@@ -114,12 +114,12 @@ def test_the_file_is_as_documented(file):
     for name in sorted(arrays):
         digest.update(f"{name}{arrays[name].dtype}{arrays[name].shape}".encode())
         digest.update(arrays[name].tobytes())
-    assert (metadata["format"], metadata["sha256"]) == ("1", digest.hexdigest())
+    assert (metadata["format"], metadata["sha256"]) == ("2", digest.hexdigest())
     assert json.loads(metadata["description"])["snapshot"]["fields"]["round"] == 3
     assert arrays["snapshot.state.w"].tolist() == [0, 1, 2]
 
 
 def test_a_newer_format_asks_for_an_upgrade(file):
-    safetensors.numpy.save_file({"w": np.ones(1)}, file, {"format": "2"})
-    with pytest.raises(InputError, match="format 2, from a newer fedepo"):
+    safetensors.numpy.save_file({"w": np.ones(1)}, file, {"format": "99"})
+    with pytest.raises(InputError, match="format 99, from a newer fedepo"):
         checkpoint.read(file)

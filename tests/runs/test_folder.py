@@ -28,7 +28,7 @@ def problem(rounds=30):
 
 def run_in_stages(out, *stages):
     for rounds in stages:
-        execute(problem(rounds), out, resume=True)
+        execute(*problem(rounds), out, resume=True)
 
 
 def saved_rounds(out):
@@ -49,7 +49,7 @@ def test_a_damaged_checkpoint_falls_back_to_the_one_before(tmp_path):
     newest = tmp_path / "checkpoint-000000020.safetensors"
     newest.write_bytes(newest.read_bytes()[:-1])
     with pytest.warns(UserWarning, match=r"checkpoint-000000020.* falling back"):
-        assert same(execute(problem(), tmp_path, resume=True), run_locally())
+        assert same(execute(*problem(), tmp_path, resume=True), run_locally())
     assert saved_rounds(tmp_path) == [10, 30]
     assert newest.with_suffix(".damaged").exists()
 
@@ -59,21 +59,21 @@ def test_with_no_whole_checkpoint_nothing_is_overwritten(tmp_path):
     (tmp_path / "checkpoint-000000010.safetensors").write_bytes(b"")
     before = contents(tmp_path)
     with pytest.raises(fedepo.InputError, match="no earlier checkpoint is whole"):
-        execute(problem(), tmp_path, resume=True)
+        execute(*problem(), tmp_path, resume=True)
     assert contents(tmp_path) == before
 
 
 def test_a_run_is_not_overwritten_without_resume(tmp_path):
     run_in_stages(tmp_path, 10)
     with pytest.raises(fedepo.InputError, match=r"already holds a run.*--resume"):
-        execute(problem(), tmp_path)
+        execute(*problem(), tmp_path)
 
 
 @pytest.mark.parametrize("resume", [False, True])
 def test_a_folder_of_other_files_is_left_alone(resume, tmp_path):
     (tmp_path / "thesis.tex").touch()
     with pytest.raises(fedepo.InputError, match="holds no run"):
-        execute(problem(), tmp_path, resume)
+        execute(*problem(), tmp_path, resume)
     assert [file.name for file in tmp_path.iterdir()] == ["thesis.tex"]
 
 
@@ -85,10 +85,10 @@ def test_a_live_writer_keeps_others_out_and_a_killed_one_does_not(tmp_path):
         half_written = tmp_path / ".checkpoint-000000015.safetensors.partial"
         half_written.touch()
         with pytest.raises(fedepo.InputError, match="another run is writing"):
-            execute(problem(), tmp_path, resume=True)
+            execute(*problem(), tmp_path, resume=True)
         assert half_written.exists()
         writer.kill()
-    assert same(execute(problem(), tmp_path, resume=True), run_locally())
+    assert same(execute(*problem(), tmp_path, resume=True), run_locally())
     assert not half_written.exists()
 
 
@@ -101,24 +101,24 @@ def test_a_full_disk_is_named_and_leaves_the_folder_whole(tmp_path, monkeypatch)
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", full)
         with pytest.raises(fedepo.RunError, match=r"checkpoint-.*No space left") as caught:
-            execute(problem(), tmp_path, resume=True)
+            execute(*problem(), tmp_path, resume=True)
     assert caught.value.result.rounds == 30
     assert caught.value.__notes__[0].startswith("Round 10 is saved")
     assert contents(tmp_path) == before
-    assert same(execute(problem(), tmp_path, resume=True), run_locally())
+    assert same(execute(*problem(), tmp_path, resume=True), run_locally())
 
 
 def test_a_clients_error_at_the_start_does_not_block_the_corrected_run(tmp_path):
     with pytest.raises(fedepo.ClientError):
-        execute(with_fault(problem(), 0, lambda: 1 / 0, tmp_path / ".log", after=0), tmp_path)
-    assert execute(problem(), tmp_path).rounds == 30
+        execute(*with_fault(problem(), 0, lambda: 1 / 0, tmp_path / ".log", after=0), tmp_path)
+    assert execute(*problem(), tmp_path).rounds == 30
 
 
 def test_a_clients_error_later_on_leaves_a_checkpoint_and_no_outdated_summary(tmp_path):
     run_in_stages(tmp_path, 10)
     failing = with_fault(problem(), 0, lambda: 1 / 0, tmp_path / ".log", after=21)
     with pytest.raises(fedepo.ClientError, match="ZeroDivisionError"):
-        execute(failing, tmp_path, resume=True)
+        execute(*failing, tmp_path, resume=True)
     assert saved_rounds(tmp_path) == [10, 20]
     assert not (tmp_path / "summary.json").exists()
 

@@ -77,7 +77,12 @@ def assert_same_tables(tables, expected):
     for key, values in expected.items():
         table, column = key.split(".", 1)
         found = [None if pd.isna(cell) or cell == "" else cell for cell in tables[table][column]]
-        assert found == close_to([None if cell == "" else cell for cell in values]), key
+        wanted = [None if cell == "" else cell for cell in values]
+        if column == "settings":  # they follow the order of the class's fields
+            found, wanted = (
+                [x and sorted(x.split(", ")) for x in each] for each in (found, wanted)
+            )
+        assert found == close_to(wanted), key
 
 
 def trial_files(folder):

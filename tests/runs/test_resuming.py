@@ -1,4 +1,3 @@
-import dataclasses
 import shutil
 import warnings
 
@@ -8,12 +7,12 @@ from safetensors.numpy import load_file
 
 import fedepo
 from fedepo.algorithms.registry import ALGORITHMS
-from fedepo.engine import session
+from fedepo.engine import backend
+from fedepo.engine.job import make_job
 from fedepo.runs.execution import execute
 from fedepo.runs.loading import load
-from fedepo.runs.problem import prepare
 from scripts.chaos import same
-from tests.engine.faults import anchors
+from tests.engine.faults import anchors, prepare
 
 LOCAL = {"engine.backend": "local"}
 NOISE = {"exact": {}, "sampled": {"clients_per_round": 3, "client_dropout": 0.3}}
@@ -22,7 +21,7 @@ every_algorithm = pytest.mark.parametrize("name", ALGORITHMS)
 
 def accepted(problem):
     try:
-        problem.job()
+        make_job(problem.problem, problem.scenario.algorithm, problem.scenario.plan)
     except fedepo.InputError as refusal:
         pytest.skip(str(refusal))
     return problem
@@ -30,7 +29,7 @@ def accepted(problem):
 
 def stopping_every(rounds, problem, out, monkeypatch):
     """The result of a run that is interrupted and resumed again and again."""
-    monkeypatch.setattr(session, "STRETCH", 0)  # the driver then hears of every round
+    monkeypatch.setattr(backend, "STRETCH", 0)  # the driver then hears of every round
     monkeypatch.setattr("os.fsync", lambda descriptor: None)
 
     def stop(history, limit):
@@ -41,7 +40,7 @@ def stopping_every(rounds, problem, out, monkeypatch):
     stops = set()
     while True:
         try:
-            result = execute(problem, out, resume=True, watch=stop)
+            result = execute(*problem, out, resume=True, watch=stop)
         except fedepo.RunError as error:
             assert str(error) == "stop"
         else:
@@ -53,7 +52,7 @@ def stopping_every(rounds, problem, out, monkeypatch):
 @pytest.mark.parametrize("noise", NOISE)
 def test_resuming_after_every_round_changes_no_bit(name, noise, tmp_path, monkeypatch):
     problem = accepted(anchors(LOCAL | NOISE[noise] | {"algorithm.name": name, "rounds": 22}))
-    resumed, whole = stopping_every(1, problem, tmp_path, monkeypatch), execute(problem, None)
+    resumed, whole = stopping_every(1, problem, tmp_path, monkeypatch), execute(*problem, None)
     assert same(resumed, whole)
     np.testing.assert_equal(resumed.history.duals, whole.history.duals)
 
@@ -74,7 +73,7 @@ def visits(tmp_path_factory):
 def test_resuming_with_batches_changes_no_bit(name, visits, tmp_path, monkeypatch):
     settings = NOISE["sampled"] | {"algorithm.name": name, "batch_size": 4, "model.kind": "mlp"}
     problem = accepted(prepare(load(visits, settings)))
-    assert same(stopping_every(3, problem, tmp_path, monkeypatch), execute(problem, None))
+    assert same(stopping_every(3, problem, tmp_path, monkeypatch), execute(*problem, None))
 
 
 def test_resuming_with_batch_norm_and_dropout_gives_the_same_model_file(
@@ -88,7 +87,7 @@ def test_resuming_with_batch_norm_and_dropout_gives_the_same_model_file(
         "    )\n"
     )
     problem = prepare(load(visits, {"model.kind": f"{tmp_path}/net.py:build"}))
-    execute(problem, tmp_path / "whole")
+    execute(*problem, tmp_path / "whole")
     stopping_every(2, problem, tmp_path / "resumed", monkeypatch)
     whole, resumed = (
         load_file(tmp_path / run / "model.safetensors") for run in ("whole", "resumed")
@@ -101,17 +100,17 @@ def test_resuming_with_batch_norm_and_dropout_gives_the_same_model_file(
 @pytest.mark.parametrize("noise", NOISE)
 def test_an_extended_run_is_the_longer_run_or_warns_that_it_is_not(name, noise, tmp_path):
     settings = LOCAL | NOISE[noise] | {"algorithm.name": name}
-    execute(accepted(anchors(settings | {"rounds": 9})), tmp_path)
+    execute(*accepted(anchors(settings | {"rounds": 9})), tmp_path)
     with warnings.catch_warnings(record=True, action="always") as caught:
-        extended = execute(anchors(settings), tmp_path, resume=True)
-    whole = execute(anchors(settings), None)
+        extended = execute(*anchors(settings), tmp_path, resume=True)
+    whole = execute(*anchors(settings), None)
     warned = any("schedule" in str(warning.message) for warning in caught)
     assert extended.rounds > 9
     assert (extended.w.tobytes() == whole.w.tobytes()) != warned
 
 
 def test_resuming_a_finished_run_gives_its_result_again(tmp_path):
-    assert same(execute(anchors(LOCAL), tmp_path), execute(anchors(LOCAL), tmp_path, resume=True))
+    assert same(execute(*anchors(LOCAL), tmp_path), execute(*anchors(LOCAL), tmp_path, resume=True))
 
 
 @pytest.mark.parametrize(
@@ -127,10 +126,10 @@ def test_resuming_a_finished_run_gives_its_result_again(tmp_path):
     ],
 )
 def test_a_changed_scenario_is_refused_by_name(change, named, tmp_path):
-    execute(anchors(LOCAL), tmp_path)
+    execute(*anchors(LOCAL), tmp_path)
     before = (tmp_path / "scenario.toml").read_text()
     with pytest.raises(fedepo.InputError, match=named):
-        execute(anchors(LOCAL | change), tmp_path, resume=True)
+        execute(*anchors(LOCAL | change), tmp_path, resume=True)
     assert (tmp_path / "scenario.toml").read_text() == before
 
 
@@ -151,11 +150,10 @@ def test_drop_out_follows_the_seed_and_the_history_counts_who_took_part():
     def counted(objective):
         return lambda w: calls.append(None) or objective(w)
 
-    objectives = [counted(objective) for objective in problem.clients.objectives]
-    clients = dataclasses.replace(problem.clients, objectives=objectives)
-    present = execute(dataclasses.replace(problem, clients=clients), None).history["clients"]
+    objectives = [counted(objective) for objective in problem.objectives]
+    present = execute(*problem.with_objectives(objectives), None).history["clients"]
     assert len(calls) == present.sum() + 2 * 4  # everyone is evaluated first and last
     assert present.mean() == pytest.approx(3, abs=0.15)
-    assert list(execute(problem, None).history["clients"]) == list(present)
+    assert list(execute(*problem, None).history["clients"]) == list(present)
     other = anchors(LOCAL | {"client_dropout": 0.25, "rounds": 400, "seed": 1})
-    assert list(execute(other, None).history["clients"]) != list(present)
+    assert list(execute(*other, None).history["clients"]) != list(present)

@@ -2,8 +2,6 @@ import numpy as np
 import pytest
 
 import fedepo
-from fedepo.api.run import ready
-from fedepo.runs.execution import execute
 from fedepo.runs.loading import load, parse_overrides, shipped
 
 
@@ -72,9 +70,8 @@ def test_broken_toml_names_the_line(tmp_path):
 )
 def test_a_numpy_preference_can_be_stored(given, stored, tmp_path):
     overrides = {"preference": given, "rounds": 1, "engine.backend": "local"}
-    problem = ready(load("convex-anchors", overrides), tmp_path, resume=False)
-    execute(problem, tmp_path, False, None)
-    assert load(tmp_path / "scenario.toml").preference == stored
+    fedepo.run("convex-anchors", tmp_path, overrides=overrides)
+    assert load(tmp_path / "scenario.toml").keys["preference"] == stored
 
 
 @pytest.mark.parametrize(

@@ -93,15 +93,16 @@ def test_one_bad_seed_leaves_no_mean(anchor):
 
 
 def test_tuning_sees_neither_the_test_rows_nor_all_the_training_rows():
+    from fedepo.runs.build import build_problem
     from fedepo.runs.execution import execute
     from fedepo.runs.loading import load
-    from fedepo.runs.problem import prepare
 
     overrides = DIGITS | {"compare.search.fedavg.step_size": [0.01, 1.0], "partition.clients": 11}
     found = fedepo.compare("digits", algorithms=["fedavg"], seeds=1, overrides=overrides)
     scenario = load("digits", DIGITS | {"partition.clients": 11}).using(fedepo.FedAvg(1.0))
-    tuned, final = (execute(prepare(scenario, share), None) for share in (0.2, 0.0))
-    worst_two = sorted(client.test_loss for client in tuned.clients)[-2:]
+    tuned, final = (execute(build_problem(scenario, share), scenario) for share in (0.2, 0.0))
+    worst_two = sorted(client.metrics["validation"]["loss"] for client in tuned.clients)[-2:]
+    assert all(client.test_loss is None for client in tuned.clients)
     assert found.tuning.score[1] == approx(sum(worst_two) / 2, rel=1e-5)
     assert list(found.clients.test_loss) == approx([c.test_loss for c in final.clients], rel=1e-5)
 

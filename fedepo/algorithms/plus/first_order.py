@@ -6,8 +6,7 @@ import numpy as np
 
 from fedepo.algorithms.base import unbiasing, uniform
 from fedepo.algorithms.federation import Federation
-from fedepo.algorithms.moments import Moments
-from fedepo.algorithms.optimizers import ServerOptimizer
+from fedepo.algorithms.optimizers.base import Moments, Optimizer, descend
 from fedepo.algorithms.simplex import project
 from fedepo.arrays import Floats
 
@@ -35,11 +34,7 @@ def init(w: Floats, clients: Federation) -> FirstOrderState:
 
 
 def step(
-    state: FirstOrderState,
-    clients: Federation,
-    cap: float,
-    optimizer: ServerOptimizer,
-    step_size: float,
+    state: FirstOrderState, clients: Federation, cap: float, optimizer: Optimizer
 ) -> FirstOrderState:
     """Losses are kept relative to the mean, so an absent client's ages with everyone else's."""
     weighted, present = clients.preference * clients.losses(state.w), clients.present
@@ -56,6 +51,6 @@ def step(
 
     y = project(state.dual + _PENALTY / count * standing, cap)
     gradient = clients.weighted_gradient(unbiasing(clients) * clients.preference * y[present])
-    w, moments = optimizer.descend(state.w, gradient, state.moments, step_size, clients)
+    w, moments = descend(optimizer, state.w, gradient, state.moments, clients)
     dual = state.dual + _DUAL_RATE * (y - state.dual)
     return FirstOrderState(w, dual, standing, level, unit, moments)

@@ -5,7 +5,6 @@ import re
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,17 +17,17 @@ from fedepo.data.tables.features import AS_CATEGORIES, checked_names, feature_of
 from fedepo.data.tables.formats import read_cells
 from fedepo.data.tables.notation import TOTAL
 from fedepo.data.tables.reading import key_of, words
+from fedepo.data.tables.settings import TableSettings
 from fedepo.data.tables.values import FEW, Column
 from fedepo.errors import InputError, listing, suggest
-
-if TYPE_CHECKING:
-    from fedepo.data.tables.source import Table
 
 _SPLIT_WORD = re.compile(r"(?i)[-_. ](train(ing)?|test)$|^(train(ing)?|test)([-_. ]|$)")
 _CODE = re.compile("[A-Z]{2,5}")
 
 
-def assemble(table: "Table", train: Sequence[Path], test: Sequence[Path], by_file: bool) -> Pool:
+def assemble(
+    table: TableSettings, train: Sequence[Path], test: Sequence[Path], by_file: bool
+) -> Pool:
     """With `by_file`, each file is a client."""
     cells = _read(table, [*train, *test])
     categorical = {key_of(name) for name in words(table.categorical)}
@@ -69,7 +68,7 @@ def assemble(table: "Table", train: Sequence[Path], test: Sequence[Path], by_fil
     )
 
 
-def _read(table: "Table", files: Sequence[Path]) -> Cells:
+def _read(table: TableSettings, files: Sequence[Path]) -> Cells:
     """The label's column, the client's if there is one, and then the features."""
     wanted = {table.label: "data.label"}
     if table.client is not None:
@@ -108,7 +107,7 @@ def _read(table: "Table", files: Sequence[Path]) -> Cells:
     return stacked(parts)
 
 
-def _labels(column: Column, table: "Table", categorical: bool) -> Floats | Names:
+def _labels(column: Column, table: TableSettings, categorical: bool) -> Floats | Names:
     if table.task == "regression":
         return column.numbers(', or set data.task = "classification"')
     if not categorical and column.is_numeric():
@@ -121,7 +120,7 @@ def _labels(column: Column, table: "Table", categorical: bool) -> Floats | Names
     return _settled(column, table)
 
 
-def _owners(column: Column, table: "Table") -> Names:
+def _owners(column: Column, table: TableSettings) -> Names:
     within("clients", column.variety()[0], f'column "{column.name}"', "Is data.client right?")
     found = _settled(column, table)
     if totals := [name for name in found.names if TOTAL.fullmatch(name)]:
@@ -133,7 +132,7 @@ def _owners(column: Column, table: "Table") -> Names:
     return found
 
 
-def _settled(column: Column, table: "Table") -> Names:
+def _settled(column: Column, table: TableSettings) -> Names:
     """Names that decide whether a row is kept. Beside "EU", "NA" may well be North America."""
     found = checked_names(column)
     if len(found.names) > max(FEW, 0.9 * len(found.codes)):

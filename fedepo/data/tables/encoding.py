@@ -27,9 +27,9 @@ class Columns:
     #: The settings with which to read new rows, saved beside what is fitted.
     reading: Mapping[str, Any] = field(default_factory=dict)
 
-    def encode(self, train: Indices, test: Indices, dtype: str) -> Encoded:
+    def encode(self, train: Indices, held_out: Indices, dtype: str) -> Encoded:
         fitted = [_fit(name, column, train) for name, column in self.values.items()]
-        inputs, notes = self.apply(fitted, np.concatenate([train, test]), dtype)
+        inputs, notes = self.apply(fitted, np.concatenate([train, held_out]), dtype)
         saved = {"kind": "table", "columns": fitted, "reading": dict(self.reading)}
         return Encoded(inputs[: len(train)], inputs[len(train) :], saved, notes)
 

@@ -4,8 +4,8 @@ import unicodedata
 from dataclasses import dataclass
 from typing import Literal
 
+from fedepo.config import Config
 from fedepo.errors import InputError
-from fedepo.settings import Settings
 
 Words = tuple[str, ...] | str
 
@@ -13,7 +13,7 @@ _PLAIN = str.maketrans("‘’“”–—‑", "''\"\"---", "\ufeff\u200b\u00ad
 
 
 @dataclass(frozen=True, kw_only=True)
-class Reading(Settings):
+class Reading(Config):
     """Every one is optional: it settles what a file leaves ambiguous."""
 
     #: More markers of a missing cell.

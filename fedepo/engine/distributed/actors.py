@@ -15,9 +15,9 @@ from threadpoolctl import threadpool_limits
 
 from fedepo.arrays import Floats, Indices
 from fedepo.engine.distributed.allocator import collector_paused, keep_freed_memory
-from fedepo.engine.distributed.links import Link, RayLink, SocketLink
-from fedepo.engine.distributed.parcel import Parcel, pack
-from fedepo.engine.distributed.remote_group import ActorLostError, RemoteGroup
+from fedepo.engine.distributed.payload import Payload, pack
+from fedepo.engine.distributed.transport import RayTransport, SocketTransport, Transport
+from fedepo.engine.distributed.workers import ActorLostError, RemoteWorkers
 from fedepo.engine.server import Server
 from fedepo.errors import InputError, RunError
 
@@ -32,15 +32,15 @@ class Contact(NamedTuple):
 class ClientActor:
     """Holds one client or many, with their data, and answers the server's requests."""
 
-    def load(self, parcel: Parcel, threads: int, device: str, listen: bool) -> str | None:
+    def load(self, payload: Payload, threads: int, device: str, listen: bool) -> str | None:
         """Open the clients. Returns the address at which `serve` will answer, if asked to."""
         keep_freed_memory()
         self._open = ExitStack()
-        with collector_paused():  # opening the parcel imports torch
-            clients = parcel.open()
+        with collector_paused():  # opening the payload imports torch
+            clients = payload.open()
         threadpool_limits(threads)
         clients.check_device(device)
-        self._group = self._open.enter_context(clients.open(threads, device))
+        self._worker = self._open.enter_context(clients.open(threads, device))
         if not listen:
             return None
         address = f"\0fedepo-{secrets.token_hex(16)}"
@@ -52,9 +52,12 @@ class ClientActor:
     def serve(self) -> None:
         """Answer over the socket, one server after another, until the actor is ended."""
         while True:
-            with suppress(OSError), closing(SocketLink(self._listener.accept()[0])) as link:
+            with (
+                suppress(OSError),
+                closing(SocketTransport(self._listener.accept()[0])) as transport,
+            ):
                 while True:
-                    link.send(self._reply(link.receive()))
+                    transport.send(self._reply(transport.receive()))
 
     def answer(self, request: bytes) -> bytes:
         """Answer one request that came as a Ray call."""
@@ -64,7 +67,7 @@ class ClientActor:
         method, *arguments = request
         try:
             with np.errstate(over="ignore", invalid="ignore"):
-                return getattr(self._group, method)(*arguments)
+                return getattr(self._worker, method)(*arguments)
         except (InputError, RunError) as error:
             return error
         except Exception:
@@ -77,11 +80,11 @@ class ServerActor:
     def __init__(self) -> None:
         keep_freed_memory()
         threadpool_limits(1)  # the cores belong to the clients
-        self._links = ExitStack()
+        self._transports = ExitStack()
 
     def attach(
         self,
-        start: Parcel,
+        start: Payload,
         contacts: Sequence[Contact],
         members: Sequence[Indices],
         dtype: str,
@@ -89,27 +92,31 @@ class ServerActor:
         suspects: set[int],
     ) -> ActorLostError | None:
         """Connect to the client actors and take up the run from a snapshot."""
-        self._links.close()
-        links: list[Link] = []
+        self._transports.close()
+        transports: list[Transport] = []
         for index, (actor, address) in enumerate(contacts):
             try:
-                link = SocketLink.connect(address, timeout) if address else RayLink(actor, timeout)
+                transport = (
+                    SocketTransport.connect(address, timeout)
+                    if address
+                    else RayTransport(actor, timeout)
+                )
             except OSError:
                 return ActorLostError(index, False, members[index].tolist())
-            links.append(link)
-            self._links.callback(link.close)
+            transports.append(transport)
+            self._transports.callback(transport.close)
         job, snapshot = start.open()
-        self._group = RemoteGroup(links, members, dtype, suspects)
-        self._server = Server(job, self._group, snapshot)
+        self._worker = RemoteWorkers(transports, members, dtype, suspects)
+        self._server = Server(job, self._worker, snapshot)
         return None
 
-    def advance(self, seconds: float, with_snapshot: bool) -> Parcel:
+    def advance(self, seconds: float, with_snapshot: bool) -> Payload:
         report = self._server.advance(seconds, with_snapshot)
         if len(report.history):
-            self._group.clear_suspicion()
+            self._worker.clear_suspicion()
         return pack(report)
 
-    def score(self, w: Floats) -> Parcel:
+    def score(self, w: Floats) -> Payload:
         try:
             return pack(self._server.score(w))
         except (InputError, RunError) as error:

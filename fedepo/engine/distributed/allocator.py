@@ -2,18 +2,21 @@
 
 import ctypes
 import gc
+import os
 import platform
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
+_TUNING = ("GLIBC_TUNABLES", "MALLOC_TRIM_", "MALLOC_MMAP_")  # the user's choice stands
 _KEPT_BYTES = 128 * 2**20
 _LARGEST_BLOCK_BYTES = 32 * 2**20
 
 
 def keep_freed_memory() -> None:
     """Every round frees the arrays that the next needs again. Unmapped, each page faults anew."""
-    if platform.libc_ver()[0] == "glibc":
+    tuned = any(name.startswith(_TUNING) for name in os.environ)
+    if platform.libc_ver()[0] == "glibc" and not tuned:
         libc = ctypes.CDLL(None)
         libc.mallopt(_M_TRIM_THRESHOLD, _KEPT_BYTES)
         libc.mallopt(_M_MMAP_THRESHOLD, _LARGEST_BLOCK_BYTES)

@@ -9,13 +9,9 @@ import tempfile
 import threading
 from collections.abc import Iterator
 from concurrent.futures import Future
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
-from functools import partial
-from pathlib import Path
-from typing import Any
-from unittest import mock
+from contextlib import ExitStack, contextmanager, suppress
 
-from fedepo.engine.distributed.notices import quiet_notices
+from fedepo.engine.distributed import ray_compat
 from fedepo.engine.distributed.reaper import reaping
 from fedepo.errors import InputError
 
@@ -76,7 +72,7 @@ class _Connection:
         import ray
 
         with ExitStack() as stack:
-            stack.enter_context(quiet_notices())
+            stack.enter_context(ray_compat.quiet_notices())
             if not ray.is_initialized():
                 ready: Future[None] = Future()
                 done = threading.Event()
@@ -92,16 +88,13 @@ _CONNECTION = _Connection()
 
 
 def _keep(address: str | None, ready: Future[None], done: threading.Event) -> None:
-    from ray._private import ray_constants
-
     with ExitStack() as guard, ExitStack() as stack:
         try:
-            # Ray's native handler prints a stack trace on SIGTERM, and ends by resetting ours.
-            with mock.patch.object(ray_constants, "RAY_DISABLE_FAILURE_SIGNAL_HANDLER", True):
+            with ray_compat.without_signal_handler():
                 if address is None:
-                    with _in_groups_of_their_own(), _environment(**_FEW_OPEN_LOGS):
-                        _start(stack)
-                    guard.enter_context(reaping(*_belongings()))
+                    with ray_compat.in_own_process_groups(), _environment(**_FEW_OPEN_LOGS):
+                        folder = _start(stack)
+                    guard.enter_context(reaping(_processes(), folder))
                 else:
                     _join(address, stack)
         except BaseException as error:
@@ -113,26 +106,19 @@ def _keep(address: str | None, ready: Future[None], done: threading.Event) -> No
 
 def cores() -> int:
     """The cores that this process may use."""
-    from ray._private.utils import get_num_cpus
-
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else None
-    os.environ.setdefault("RAY_DISABLE_DOCKER_CPU_WARNING", "1")
-    quota = max(1, int(get_num_cpus()))
+    quota = ray_compat.cpu_quota()
     return min(quota, allowed or quota)
 
 
-def _start(stack: ExitStack) -> None:
-    import ray
-    from ray._private import node, ray_constants
-    from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
-
+def _start(stack: ExitStack) -> str:
+    """Returns the cluster's temporary folder."""
     short = len(tempfile.gettempdir()) <= _LONGEST_TEMP_PATH - len("/fedepo-12345678")
-    folder = Path(tempfile.mkdtemp(prefix="fedepo-", dir=None if short else "/tmp"))
+    folder = tempfile.mkdtemp(prefix="fedepo-", dir=None if short else "/tmp")
     stack.callback(shutil.rmtree, folder, ignore_errors=True)
 
     # A token in the environment keeps authentication on without a file in the user's home.
-    tokens = AuthenticationTokenLoader.instance()
-    stack.callback(tokens.reset_cache)
+    stack.callback(ray_compat.forget_token)
     stack.enter_context(
         _environment(
             RAY_AUTH_TOKEN=secrets.token_hex(32),
@@ -141,51 +127,23 @@ def _start(stack: ExitStack) -> None:
             RAY_worker_niceness="0",  # at Ray's 15, any other busy process starves the actors
         )
     )
-    tokens.reset_cache()
-    # Ray read this variable when it was imported, which the caller may have done long ago.
-    stack.enter_context(mock.patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False))
+    ray_compat.forget_token()
+    stack.enter_context(ray_compat.on_loopback())
     stack.callback(_shut_down)
-    # Ray's API server asks cloud-metadata addresses for its provider even with the dashboard
-    # and usage stats off, and `ray.init` has no option to leave it out. Nothing here needs it,
-    # or the autoscaler's monitor. If Ray renames either, this fails before anything starts.
-    with (
-        mock.patch.object(node.Node, "start_api_server"),
-        mock.patch.object(node.Node, "start_monitor"),
-    ):
-        ray.init(
-            address="local",
-            num_cpus=cores(),
-            resources={"TPU": 0},  # looking for TPUs can ask a metadata address too
-            include_dashboard=False,
-            logging_level=logging.ERROR,
-            _temp_dir=str(folder),
-        )
+    ray_compat.init_private(folder, cores())
+    return folder
 
 
-def _in_groups_of_their_own() -> AbstractContextManager[Any]:
-    """A SIGTERM to our process group would stall Ray's processes for ten seconds, and us too."""
-    from ray._private import services
-
-    if os.name != "posix":
-        return nullcontext()
-    apart = partial(services.ConsolePopen, process_group=0)
-    return mock.patch.object(services, "ConsolePopen", apart)
-
-
-def _belongings() -> tuple[list[int], str]:
-    """The processes of the cluster that has just started, and its temporary folder."""
+def _processes() -> list[int]:
+    """Those of the cluster that has just started."""
     import psutil
-    from ray._private import worker
 
-    node: Any = worker._global_node
-    pids = [info.process.pid for infos in node.all_processes.values() for info in infos]
-    children = [child.pid for pid in pids for child in psutil.Process(pid).children()]
-    return pids + children, node.get_temp_dir_path()
+    pids = ray_compat.started_processes()
+    return pids + [child.pid for pid in pids for child in psutil.Process(pid).children()]
 
 
 def _join(address: str, stack: ExitStack) -> None:
     import ray
-    from ray._private.services import canonicalize_bootstrap_address
     from ray.exceptions import AuthenticationError
 
     start_one = (
@@ -194,8 +152,8 @@ def _join(address: str, stack: ExitStack) -> None:
     if "://" in address or not (address == "auto" or _port(address).isdecimal()):
         raise InputError(f'engine.address should be "auto" or "host:port", but is "{address}".')
     try:
-        found = canonicalize_bootstrap_address(address) if address == "auto" else address
-        _knock(str(found))
+        found = ray_compat.running_cluster() if address == "auto" else address
+        _check_reachable(found)
     except (OSError, OverflowError, UnicodeError) as error:
         cause = "none was found" if address == "auto" else error
         raise InputError(
@@ -214,7 +172,7 @@ def _join(address: str, stack: ExitStack) -> None:
         raise InputError(f'engine.address: cannot join "{address}": {error}') from None
 
 
-def _knock(address: str) -> None:
+def _check_reachable(address: str) -> None:
     """Raise OSError unless a gRPC server is there. `ray.init` would keep trying for minutes."""
     host = address.rpartition(":")[0].strip("[]")
     with socket.create_connection((host, int(_port(address))), _ANSWER_SECONDS) as connection:

@@ -12,7 +12,7 @@ from fedepo.arrays import Indices
 from fedepo.engine.distributed.cluster import cores
 from fedepo.engine.job import Engine
 from fedepo.errors import InputError
-from fedepo.objectives.base import Clients
+from fedepo.objectives.clients import Clients
 
 _MOST_UNPACKED_CLIENTS = 8
 _MOST_ACTORS_PER_CORE = 16

@@ -1,7 +1,7 @@
 """The description of clients that share one torch model and each hold rows of data."""
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Self
@@ -11,17 +11,22 @@ import torch
 from threadpoolctl import threadpool_limits
 from torch import nn
 
-from fedepo.arrays import Floats, Indices
+from fedepo.arrays import Floats, Indices, digest
 from fedepo.errors import InputError
-from fedepo.objectives.base import Buffers, Clients, Group
-from fedepo.objectives.neural import generators
-from fedepo.objectives.neural.criteria import Criterion
-from fedepo.objectives.neural.group import TorchGroup
-from fedepo.objectives.neural.network import Network, trained_parameters, with_vector
-from fedepo.objectives.neural.passes import Passes
-from fedepo.objectives.neural.plain import affine_layers
-from fedepo.objectives.neural.rows import Rows
-from fedepo.objectives.neural.traits import Traits, probe
+from fedepo.metrics.base import Metric
+from fedepo.metrics.builtin import ACCURACY
+from fedepo.objectives.clients import Clients
+from fedepo.objectives.neural import rng
+from fedepo.objectives.neural.batches.store import Rows
+from fedepo.objectives.neural.gradients.forward import ChunkedForward
+from fedepo.objectives.neural.losses.base import Criterion
+from fedepo.objectives.neural.model.flat import Network, trained_parameters, with_vector
+from fedepo.objectives.neural.model.layers import affine_layers
+from fedepo.objectives.neural.model.probe import ModelProfile, probe
+from fedepo.objectives.neural.worker import TorchWorker
+from fedepo.objectives.worker import Buffers, Worker
+from fedepo.randomness import Purpose, stream
+from fedepo.splits import SPLITS, TRAIN, VALIDATION, hold_out
 
 
 @dataclass
@@ -32,11 +37,12 @@ class TorchClients(Clients):
     criterion: Criterion
     l2: float
     names: Sequence[str]
-    train: Rows
-    test: Rows | None
-    traits: Traits
+    #: By split, the training rows first.
+    data: Mapping[str, Rows]
+    profile: ModelProfile
     #: Each client's index in the whole federation, from which its random numbers derive.
     ids: Indices
+    metrics: Sequence[Metric] = ()
 
     has_rows = True
     actor_bytes = 400 * 2**20
@@ -48,19 +54,19 @@ class TorchClients(Clients):
         criterion: Criterion,
         l2: float,
         names: Sequence[str],
-        train: Rows,
-        test: Rows | None,
+        data: Mapping[str, Rows],
     ) -> Self:
         """The whole federation, once the module has been tried on the data."""
         precision(module)
-        traits = probe(module, criterion, train, names)
-        return cls(module, criterion, l2, names, train, test, traits, np.arange(len(names)))
+        profile = probe(module, criterion, data[TRAIN], names)
+        ids = np.arange(len(names))
+        return cls(module, criterion, l2, names, data, profile, ids).with_metrics(())
 
     def __post_init__(self) -> None:
-        self.sizes = self.train.sizes
+        self.sizes, self.splits = self.data[TRAIN].sizes, tuple(self.data)
         self.dtype = precision(self.module)
-        self.noisy = self.traits.random or self.train.random
-        self.read_only = not (self.train.lazy or (self.test is not None and self.test.lazy))
+        self.noisy = self.profile.random or self.data[TRAIN].random
+        self.read_only = not any(rows.lazy for rows in self.data.values())
         convex = self.criterion.convex and affine_layers(self.module) and not self.noisy
         self.convexity = self.l2 if convex else 0.0
 
@@ -68,13 +74,60 @@ class TorchClients(Clients):
         return replace(
             self,
             names=[self.names[member] for member in members],
-            train=self.train.subset(members),
-            test=self.test and self.test.subset(members),
+            data={split: rows.subset(members) for split, rows in self.data.items()},
             ids=self.ids[members],
         )
 
+    def split_sizes(self, split: str) -> Indices:
+        return self.data[split].sizes if split in self.data else super().split_sizes(split)
+
+    def fingerprint(self) -> dict[str, str]:
+        frozen = [each for each in self.module.parameters() if not each.requires_grad]
+        dense = (
+            each.detach().to_dense().contiguous() for each in (*frozen, *self.module.buffers())
+        )
+        as_bytes = (each.reshape(-1).view(torch.uint8).numpy() for each in dense)
+        digests = super().fingerprint() | {"model's frozen weights": digest(as_bytes)}
+        for split, words in SPLITS.items():
+            digests[f"{words} data"] = self.data[split].fingerprint() if split in self.data else ""
+        return digests
+
+    def with_metrics(self, metrics: Sequence[Metric]) -> Self:
+        """A classifier's accuracy is always among them."""
+        predictor = self.criterion.predictor
+        task = predictor and predictor.task
+        for metric in metrics:
+            needed = "classification" if metric.response == "predict_proba" else metric.task or task
+            if task is None:
+                raise InputError(
+                    f'metrics: "{metric.name}" needs outputs that are one tensor, with a score '
+                    "for each class or a number for each target."
+                )
+            if needed != task:
+                raise InputError(
+                    f'metrics: "{metric.name}" is for {needed}, but this model and its loss do '
+                    f"{task}. Choose another metric, or another loss."
+                )
+        if task == "classification" and all(each.name != ACCURACY.name for each in metrics):
+            metrics = (*metrics, ACCURACY)
+        return replace(self, metrics=tuple(metrics))
+
+    def with_l2(self, l2: float) -> Self:
+        return replace(self, l2=l2)
+
+    def for_tuning(self, fraction: float, seed: int) -> Self:
+        train = self.data[TRAIN]
+        if VALIDATION in self.data:
+            return replace(self, data={TRAIN: train, VALIDATION: self.data[VALIDATION]})
+        rows = np.arange(train.offsets[-1])
+        generator = stream(seed, Purpose.VALIDATION_SPLIT)
+        kept, held = hold_out(rows, train.owners(rows), fraction, generator)
+        data = {TRAIN: train.select(kept)} | ({VALIDATION: train.select(held)} if len(held) else {})
+        return replace(self, data=data)
+
     def model(self, w: Floats, buffers: Buffers) -> nn.Module:
-        return with_vector(self.module, w, buffers)
+        with _with_gradients():
+            return with_vector(self.module, w, buffers)
 
     def check_device(self, device: str) -> None:
         try:
@@ -86,10 +139,10 @@ class TorchClients(Clients):
             ) from None
 
     @contextmanager
-    def open(self, threads: int | None, device: str) -> Iterator[Group]:
+    def open(self, threads: int | None, device: str) -> Iterator[Worker]:
         before = torch.get_num_threads()
         # NumPy's idle BLAS threads spin, and would take the cores from torch.
-        with threadpool_limits(1, "blas"), generators.preserved(), torch.enable_grad():
+        with threadpool_limits(1, "blas"), rng.preserved(), _with_gradients():
             torch.set_num_threads(threads or before)
             try:
                 network = Network(self.module, device)
@@ -98,10 +151,18 @@ class TorchClients(Clients):
                     criterion = copy.deepcopy(criterion)
                     assert criterion.module is not None
                     criterion.module.to(device)
-                passes = Passes(network, criterion, self.traits, self.names, self.ids)
-                yield TorchGroup(passes, self.train, self.test, self.l2)
+                passes = ChunkedForward(network, criterion, self.profile, self.names, self.ids)
+                data = {split: rows.load() for split, rows in self.data.items()}
+                yield TorchWorker(passes, data, self.l2, self.metrics)
             finally:
                 torch.set_num_threads(before)
+
+
+@contextmanager
+def _with_gradients() -> Iterator[None]:
+    """Whatever mode the caller is in."""
+    with torch.inference_mode(False), torch.enable_grad():
+        yield
 
 
 def precision(module: nn.Module) -> str:

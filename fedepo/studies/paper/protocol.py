@@ -14,14 +14,14 @@ from fedepo.algorithms.epo_al_plus import EPOALPlus
 from fedepo.algorithms.epo_search import EPOSearch
 from fedepo.algorithms.smooth_max import SmoothMax
 from fedepo.algorithms.subgradient import Subgradient
+from fedepo.config import Config, Count, Natural, Positive
 from fedepo.errors import InputError
-from fedepo.settings import Count, Natural, Positive, Settings
 
 STEP_SIZES = np.logspace(-3, -1, 10)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Protocol(Settings):
+class Protocol(Config):
     """What `fedepo paper scaling` runs."""
 
     #: The values of K, which the paper does not list.

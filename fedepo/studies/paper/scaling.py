@@ -11,7 +11,7 @@ from fedepo.engine.distributed.cluster import cluster
 from fedepo.errors import RunError
 from fedepo.studies.paper.instances import FAMILIES
 from fedepo.studies.paper.protocol import Protocol
-from fedepo.studies.paper.trial import Outcome, Trial, run_trial, time_winner
+from fedepo.studies.paper.replicate import Outcome, Replicate, run_replicate, time_winner
 
 #: (done, total, a few words on how it stands)
 Progress = Callable[[int, int, str], None]
@@ -27,7 +27,7 @@ def measure(
     """One row per trial and algorithm."""
     # The gap trials are much the longest. Starting with them keeps every core busy to the end.
     trials = [
-        Trial(family, clients, number)
+        Replicate(family, clients, number)
         for number, clients, family in product(range(protocol.trials), protocol.clients, FAMILIES)
     ]
     finished: list[list[Outcome]] = []
@@ -44,15 +44,15 @@ def measure(
     return pd.DataFrame(rows)
 
 
-def _here(trials: list[Trial], protocol: Protocol) -> Iterator[list[Outcome]]:
-    return (run_trial(trial, protocol) for trial in trials)
+def _here(trials: list[Replicate], protocol: Protocol) -> Iterator[list[Outcome]]:
+    return (run_replicate(trial, protocol) for trial in trials)
 
 
-def _on_ray(trials: list[Trial], protocol: Protocol) -> Iterator[list[Outcome]]:
+def _on_ray(trials: list[Replicate], protocol: Protocol) -> Iterator[list[Outcome]]:
     import ray
 
     with cluster():
-        task = ray.remote(run_trial)
+        task = ray.remote(run_replicate)
         pending = [task.remote(trial, protocol) for trial in trials]
         try:
             while pending:

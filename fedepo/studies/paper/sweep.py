@@ -13,7 +13,7 @@ from fedepo.algorithms.smooth_max import SmoothMax
 from fedepo.algorithms.subgradient import Subgradient
 from fedepo.arrays import Floats
 from fedepo.engine.job import Plan, make_job
-from fedepo.objectives.functions import FunctionClients
+from fedepo.objectives.problem import Problem
 from fedepo.randomness import Purpose, stream
 from fedepo.studies.paper.instances import Instance
 
@@ -27,8 +27,10 @@ class AnchorClients:
 
     def __init__(self, instance: Instance, rounds: int) -> None:
         self.present = np.arange(len(instance.anchors))
-        functions = FunctionClients(instance.objectives, [str(k) for k in self.present.tolist()])
-        job = make_job(functions, instance.w0, EPOAL(), instance.preference, Plan(rounds=rounds))
+        problem = Problem.from_functions(
+            instance.objectives, instance.w0, preference=instance.preference
+        )
+        job = make_job(problem, EPOAL(), Plan(rounds=rounds))
         self.setting: Setting = job.setting  # the same whatever the algorithm
         self.preference, self.sizes = self.setting.preference, self.setting.sizes
         self.round = 0

@@ -1,6 +1,7 @@
 """fedepo, through `fedepo.train`, as a user calls it. It starts and stops its own Ray."""
 
 import time
+from importlib import import_module
 
 from cases import STEP_SIZE
 from learner import Learner
@@ -14,6 +15,9 @@ import fedepo
 
 def main(trial: Trial) -> None:
     case, learner, first_round = trial.inputs.case, Learner(trial.inputs), trial.first_round
+    options = dict(trial.options)
+    if options.pop("variant", None) == "no-socket":
+        import_module("fedepo.engine.distributed.backend").HAS_SOCKETS = False
 
     class StampedFedAvg(fedepo.FedAvg):
         """The history counts from the start of round 1, so it cannot give the start-up time."""
@@ -33,7 +37,7 @@ def main(trial: Trial) -> None:
         batch_size=case.batch_size,
         seed=0,
         evaluate_every=trial.rounds,  # the peers do not evaluate either
-        **trial.options,
+        **options,
     )
     w = parameters_to_vector(result.model.parameters())
     trial.finish(w.detach().numpy(), result.history["seconds"])

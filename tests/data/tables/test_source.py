@@ -78,9 +78,10 @@ def test_tuning_fits_neither_validation_nor_test_rows(tmp_path):
     rows = "".join(f"{'AB'[k % 2]},{k * k},{k * k}\n" for k in range(40))
     file = save(tmp_path / "t.csv", "hospital,x,outcome\n" + rows)
     source = Table(path=file, label="outcome", client="hospital", test_fraction=0.2)
-    final, tuning = read(source), read(source, validation=0.25)
-    assert (len(tuning.train.y), len(tuning.test.y)) == (24, 8)
-    assert {*tuning.train.y, *tuning.test.y} == set(final.train.y)
+    final, tuning = read(source), read(source, tuning=0.25)
+    held_out = tuning.splits["validation"].y
+    assert (len(tuning.train.y), len(held_out), len(tuning.test.y)) == (24, 8, 0)
+    assert {*tuning.train.y, *held_out} == set(final.train.y)
     for data in (final, tuning):  # the label is a copy of the feature
         assert data.preprocessing["columns"][0]["mean"] == pytest.approx(data.train.y.mean())
 

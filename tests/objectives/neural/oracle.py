@@ -7,11 +7,11 @@ import torch
 from numpy.testing import assert_allclose
 from torch import nn
 
-from fedepo.objectives.base import Draw
-from fedepo.objectives.neural.adoption import adopt
-from fedepo.objectives.neural.network import vector_of
+from fedepo.objectives.neural.build import torch_clients
+from fedepo.objectives.neural.model.flat import vector_of
+from fedepo.objectives.worker import Sampler
 
-WHOLE = Draw(seed=0, round=1, batch_size=None)
+WHOLE = Sampler(seed=0, round=1, batch_size=None)
 SIZES = (1, 2, 9, 40)
 
 
@@ -40,7 +40,9 @@ def mlp(*middle, outputs=3):
 
 
 def clients_of(model, data, loss=None, l2=0.0):
-    return adopt(model, {f"c{k}": each for k, each in enumerate(data)}, {}, loss, l2, seed=0)
+    return torch_clients(
+        model, {"train": {f"c{k}": each for k, each in enumerate(data)}}, loss, l2, seed=0
+    )
 
 
 def trained(model):
@@ -50,7 +52,7 @@ def trained(model):
 def loss_and_gradient(model, x, y, loss, l2=0.0):
     model = copy.deepcopy(model)
     value = loss(model(x.clone()), y) + l2 / 2 * sum(p.square().sum() for p in trained(model))
-    parts = torch.autograd.grad(value, trained(model))
+    parts = torch.autograd.grad(value, trained(model), materialize_grads=True)
     return value.item(), torch.cat([part.to_dense().flatten() for part in parts]).numpy()
 
 
@@ -61,13 +63,13 @@ def assert_matches_autograd(model, data, loss, plain=None, given=None):
     clients = clients_of(model, given or data, loss, l2=0.1)
     w, everyone = vector_of(model), np.arange(len(data))
     weights = np.linspace(-1, 2, len(data))
-    with clients.open(1, "cpu") as group:
-        assert_allclose(group.losses(w, everyone, WHOLE), losses, rtol=1e-11)
-        assert_allclose(group.weighted_gradient(weights), weights @ gradients, atol=1e-10)
-        assert_allclose(group.gradients(), gradients, atol=1e-10)
-        assert_allclose(group.weighted_gradient(weights**2), weights**2 @ gradients, atol=1e-10)
-        assert_allclose(group.measure(w, everyone), losses, rtol=1e-11)
-        assert_allclose(group.losses(w, everyone[::2], WHOLE), losses[::2], rtol=1e-11)
+    with clients.open(1, "cpu") as worker:
+        assert_allclose(worker.losses(w, everyone, WHOLE), losses, rtol=1e-11)
+        assert_allclose(worker.weighted_gradient(weights), weights @ gradients, atol=1e-10)
+        assert_allclose(worker.gradients(), gradients, atol=1e-10)
+        assert_allclose(worker.weighted_gradient(weights**2), weights**2 @ gradients, atol=1e-10)
+        assert_allclose(worker.measure(w, everyone), losses, rtol=1e-11)
+        assert_allclose(worker.losses(w, everyone[::2], WHOLE), losses[::2], rtol=1e-11)
     return clients
 
 

@@ -1,0 +1,77 @@
+"""Turns a rule's flat fields, which are its scenario keys, into an optimiser and local work.
+
+optimizer          "prodigy" estimates its own step size, which the rule's multiplies
+momentum           the heavy-ball coefficient, or Adam's β₁
+schedule           how the step size decays
+averaging          return an average of the recent models
+step_size          with local work, the clients' step size
+local_steps        SGD steps per client and round; or local_epochs, passes over its rows
+server_step_size   by default step_size, which gives plain averaging
+"""
+
+from typing import Any, Literal
+
+from fedepo.algorithms.federation import Federation
+from fedepo.algorithms.optimizers import adam, prodigy, schedules, sgd
+from fedepo.algorithms.optimizers.averaging import average_models
+from fedepo.algorithms.optimizers.base import Moments, Optimizer, chain, descend
+from fedepo.arrays import Floats
+from fedepo.errors import InputError
+from fedepo.local_work import LocalWork
+
+OptimizerName = Literal["sgd", "momentum", "adam", "prodigy"]
+OPTIMIZERS = {
+    "sgd": sgd.sgd,
+    "momentum": sgd.heavy_ball,
+    "adam": adam.adam,
+    "prodigy": prodigy.prodigy,
+}
+ScheduleName = Literal["constant", "cosine", "inverse-sqrt"]
+SCHEDULES = {
+    "constant": schedules.constant,
+    "cosine": schedules.cosine,
+    "inverse-sqrt": schedules.inverse_sqrt,
+}
+STEP_SIZE, MOMENTUM = 0.1, 0.9
+
+
+def server_optimizer(rule: Any, step_size: float, rounds: int) -> Optimizer:
+    schedule = SCHEDULES[rule.schedule](step_size, rounds)
+    optimizer = OPTIMIZERS[rule.optimizer](schedule, rule.momentum)
+    return chain(optimizer, average_models) if rule.averaging else optimizer
+
+
+def server_step(
+    rule: Any, w: Floats, gradient: Floats, moments: Moments, clients: Federation
+) -> tuple[Floats, Moments]:
+    """One step of the rule's optimiser."""
+    step_size = getattr(rule, "server_step_size", None) or rule.step_size
+    optimizer = server_optimizer(rule, step_size, clients.setting.rounds)
+    return descend(optimizer, w, gradient, moments, clients)
+
+
+def local_work(rule: Any) -> LocalWork:
+    """What each client is asked to do in a round. The batch size is the run's."""
+    return LocalWork(rule.step_size, rule.local_steps, rule.local_epochs)
+
+
+def is_one_step(rule: Any) -> bool:
+    """Whether δ_k is just step_size · r_k g_k, so that one fused pass gives a weighted sum."""
+    return rule.local_steps == 1 and rule.local_epochs is None
+
+
+def check_options(rule: Any) -> None:
+    """Refuse a setting that would have no effect, among those of these fields that the rule has."""
+    if getattr(rule, "optimizer", None) == "sgd" and rule.momentum != MOMENTUM:
+        raise InputError('momentum has no effect on "sgd". Set optimizer = "momentum".')
+    if getattr(rule, "local_epochs", None) is not None and rule.local_steps != 1:
+        raise InputError("local_epochs and local_steps exclude each other. Give one.")
+    if (
+        getattr(rule, "server_step_size", None)
+        and is_one_step(rule)
+        and rule.step_size != STEP_SIZE
+    ):
+        raise InputError(
+            "step_size has no effect here: with one local step, server_step_size alone sets "
+            "the length of the step. Change that, or raise local_steps."
+        )

@@ -1,0 +1,146 @@
+"""The `Federation` that algorithms see: one round's participants, over any `Worker`."""
+
+import math
+
+import numpy as np
+
+from fedepo.arrays import Floats, Indices
+from fedepo.engine.job import Job
+from fedepo.errors import InputError
+from fedepo.local_work import LocalResult, LocalWork
+from fedepo.objectives.worker import Sampler, Worker
+from fedepo.randomness import Purpose, stream
+
+
+class NonFiniteError(Exception):
+    """Something in a round is infinite or NaN. The message says what, and at which client."""
+
+
+class Channel:
+    """The way to the clients, with what must outlast a round: the last losses, and the costs."""
+
+    def __init__(self, job: Job, worker: Worker) -> None:
+        self.job, self.worker = job, worker
+        self.everyone = np.arange(len(job.setting.names))
+        self.number_bytes = 4 if job.setting.precision > 1e-10 else 8
+        #: The model and the participants whose forward pass the worker holds, and their losses.
+        self.w: Floats | None = None
+        self.present: Indices = self.everyone
+        self.losses: Floats = np.empty(0)
+        self.finite = False
+        #: The participants and losses of the latest request of any kind.
+        self.seen: tuple[Indices, Floats] | None = None
+        #: Client gradients computed, and numbers that would cross a real network.
+        self.gradient_steps = 0
+        self.numbers = 0
+
+    def forward(self, w: Floats, present: Indices, sampler: Sampler, finite: bool) -> Floats:
+        """A forward pass, which the worker keeps. With `finite`, a loss must be just that."""
+        self.w = None
+        self.losses = losses = self.worker.losses(w, present, sampler)
+        losses.setflags(write=False)
+        self.w, self.present, self.finite = w, present, finite
+        if finite and not math.isfinite(losses.dot(losses)):
+            self.require_finite(losses, present, "loss")
+        return losses
+
+    def measure(self, w: Floats) -> Floats:
+        """Every objective's exact loss, for reporting."""
+        self.w = None
+        return self.job.objectives(self.worker.measure(w, self.everyone))
+
+    def require_finite(self, values: Floats, present: Indices, what: str) -> None:
+        if not np.isfinite(values).all():
+            position = np.flatnonzero(~np.isfinite(values))[0]
+            name = self.job.setting.names[present[position]]
+            raise NonFiniteError(f'the {what} of client "{name}" is {values[position]}')
+
+
+class Round:
+    """Implements `fedepo.Federation`."""
+
+    __slots__ = ("_channel", "preference", "present", "round", "setting", "sizes")
+
+    def __init__(self, channel: Channel, number: int, present: Indices | None = None) -> None:
+        setting = channel.job.setting
+        self._channel, self.setting, self.round = channel, setting, number
+        if present is None:
+            present = self._attendance()[0] if setting.partial and number else channel.everyone
+        if present is channel.everyone:
+            self.present, self.preference, self.sizes = present, setting.preference, setting.sizes
+        else:
+            self.present = present
+            self.preference, self.sizes = setting.preference[present], setting.sizes[present]
+
+    def rng(self) -> np.random.Generator:
+        return stream(self._channel.job.plan.seed, Purpose.SERVER, self.round)
+
+    def among(self, clients: Indices) -> "Round":
+        if not len(clients) or (np.diff(clients) <= 0).any():
+            raise InputError("Federation.among needs different client indices in rising order.")
+        return type(self)(self._channel, self.round, np.asarray(clients))
+
+    def reachable(self) -> Indices:
+        return self._attendance()[1]
+
+    def losses(self, w: Floats, *, whole: bool = False, trial: bool = False) -> Floats:
+        channel = self._channel
+        if w is channel.w and self.present is channel.present and self.setting.exact:
+            losses = channel.losses  # with exact losses, the same model again is free
+            if not (trial or channel.finite):
+                channel.require_finite(losses, self.present, "loss")
+        else:
+            losses = channel.forward(w, self.present, self._sampler(whole), finite=not trial)
+        channel.numbers += len(losses) * (len(w) + 1)
+        channel.seen = self.present, losses
+        return losses
+
+    def weighted_gradient(self, weights: Floats) -> Floats:
+        self._charge_gradients(len(weights.nonzero()[0]))
+        return self._channel.worker.weighted_gradient(weights).astype(np.float64, copy=False)
+
+    def gradients(self) -> Floats:
+        self._charge_gradients(len(self.present))
+        gradients = self._channel.worker.gradients().astype(np.float64, copy=False)
+        self._channel.require_finite(gradients.sum(1), self.present, "gradient")
+        return gradients
+
+    def train(self, w: Floats, work: LocalWork, weights: Floats | None = None) -> LocalResult:
+        channel = self._channel
+        already_sent = channel.seen is not None and channel.w is w
+        channel.w = None
+        result = channel.worker.train(
+            w, self.present, self._sampler(), work, self.preference, weights
+        )
+        batch_size = self.setting.batch_size
+        channel.gradient_steps += sum(work.step_count(n, batch_size) for n in self.sizes.tolist())
+        channel.numbers += len(self.present) * (
+            result.updates.shape[-1] + len(w) * (not already_sent)
+        )
+        channel.seen = self.present, result.losses
+        channel.require_finite(result.losses, self.present, "loss")
+        channel.require_finite(result.squared_norms, self.present, "size of the local update")
+        return result._replace(updates=result.updates.astype(np.float64, copy=False))
+
+    def _sampler(self, whole: bool = False) -> Sampler:
+        plan = self._channel.job.plan
+        return Sampler(plan.seed, self.round, None if whole else plan.batch_size)
+
+    def _charge_gradients(self, clients: int) -> None:
+        channel = self._channel
+        if channel.w is None or channel.present is not self.present:
+            raise InputError("an algorithm must call losses(w) before it asks for gradients at w.")
+        channel.gradient_steps += clients
+        channel.numbers += clients * len(channel.w)
+
+    def _attendance(self) -> tuple[Indices, Indices]:
+        """The participants, and all who could be reached. A round is never left empty."""
+        plan, everyone = self._channel.job.plan, self._channel.everyone
+        if plan.clients_per_round is None and not plan.client_dropout:
+            return everyone, everyone
+        rng = stream(plan.seed, Purpose.PARTICIPATION, self.round)
+        sampled = rng.permutation(everyone)[: plan.clients_per_round]
+        up = rng.random(len(everyone)) >= plan.client_dropout
+        if not up[sampled].any():
+            up[sampled[0]] = True
+        return np.sort(sampled[up[sampled]]), everyone[up]

@@ -1,0 +1,75 @@
+"""A set of clients in the form that travels to the actors."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from typing import Any, Self
+
+import numpy as np
+
+from fedepo.arrays import Floats, Indices, digest
+from fedepo.errors import InputError
+from fedepo.metrics.base import Metric
+from fedepo.objectives.worker import Buffers, Worker
+from fedepo.splits import TRAIN
+
+
+class Clients(ABC):
+    """A picklable description of clients, from which any process can open a `Worker`."""
+
+    names: Sequence[str]
+    #: Each client's number of training rows; 1 for a plain function.
+    sizes: Indices
+    dtype: str = "float64"
+    #: A strong-convexity constant of every loss, or 0 if none is known.
+    convexity: float = 0.0
+    #: Whether a loss at a fixed model varies from round to round, as under dropout.
+    noisy: bool = False
+    #: Whether the clients hold rows of data, and so have batches, metrics and held-out splits.
+    has_rows: bool = False
+    #: The splits that are scored, the training rows first, and the metrics beside the loss.
+    splits: Sequence[str] = (TRAIN,)
+    metrics: Sequence[Metric] = ()
+    #: Whether their arrays may be read in place from shared, read-only memory.
+    read_only: bool = False
+    #: About how many bytes an actor needs before it holds any data.
+    actor_bytes: int = 100 * 2**20
+
+    @abstractmethod
+    def subset(self, members: Indices) -> Self:
+        """The description of some of the clients, with their data and no one else's."""
+
+    @abstractmethod
+    def open(self, threads: int | None, device: str) -> AbstractContextManager[Worker]:
+        """Load the data and start computing in this process. On exit its settings are restored."""
+
+    def split_sizes(self, split: str) -> Indices:
+        """Each client's number of rows in a split."""
+        return self.sizes if split == TRAIN else np.zeros_like(self.sizes)
+
+    def fingerprint(self) -> dict[str, str]:
+        """Digests of what must not change under a stored run, by its name in a message."""
+        return {"client names": digest([np.array(self.names)])}
+
+    def with_metrics(self, metrics: Sequence[Metric]) -> Self:
+        """The same clients, scored by these metrics."""
+        if metrics:
+            raise InputError("metrics need clients with rows of data, but these are functions.")
+        return self
+
+    def with_l2(self, l2: float) -> Self:
+        """The same clients under another L2 term. Only clients with rows have one."""
+        raise NotImplementedError
+
+    def for_tuning(self, fraction: float, seed: int) -> Self:
+        """Without test rows. Unless they have validation rows, this share is held out as such."""
+        return self
+
+    def model(self, w: Floats, buffers: Buffers) -> Any:
+        """The torch module that holds `w`, if these clients have one."""
+        return None
+
+    def check_device(self, device: str) -> None:
+        """Refuse a device that these clients cannot compute on in this process."""
+        if device != "cpu":
+            raise InputError(f'engine.device is "{device}", but only torch models use a device.')

@@ -1,0 +1,1 @@
+"""The clients' rows: reading, checking, storing and slicing them."""

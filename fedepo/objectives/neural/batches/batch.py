@@ -1,0 +1,50 @@
+"""Some rows on their way into a model. Only this package looks inside their inputs."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+from torch.utils._pytree import tree_leaves, tree_map
+
+from fedepo.arrays import Indices
+
+
+@dataclass(frozen=True, slots=True)
+class Batch:
+    """`inputs` is a tensor, or any nest of tuples and dicts of tensors. Rows lie on axis 0."""
+
+    inputs: Any
+    targets: Tensor
+
+    def __len__(self) -> int:
+        return len(self.targets)
+
+    def __getitem__(self, rows: slice | Indices) -> "Batch":
+        return self.map(lambda tensor: tensor[rows])
+
+    def map(self, function: Callable[..., Tensor], *others: "Batch") -> "Batch":
+        """Apply a function to each tensor, with its counterparts in `others`."""
+        return Batch(
+            tree_map(function, self.inputs, *(other.inputs for other in others)),
+            function(self.targets, *(other.targets for other in others)),
+        )
+
+    def clone(self) -> "Batch":
+        return self.map(Tensor.clone)
+
+    @property
+    def tensors(self) -> list[Tensor]:
+        """The inputs, and last the targets."""
+        return [*tree_leaves(self.inputs), self.targets]
+
+    @property
+    def row_bytes(self) -> int:
+        return sum(tensor[0].nbytes for tensor in self.tensors)
+
+
+def call(model: Callable[..., Any], inputs: Any) -> Any:
+    """The model's outputs. A tuple is its arguments, and a dict its keywords."""
+    if isinstance(inputs, Mapping):
+        return model(**inputs)
+    return model(*inputs) if isinstance(inputs, tuple) else model(inputs)

@@ -1,0 +1,145 @@
+"""The rows of many clients, stored one client after another."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import chain
+from typing import Self
+
+import numpy as np
+import torch
+
+from fedepo.arrays import Array, Indices, digest
+from fedepo.objectives.neural import rng
+from fedepo.objectives.neural.batches.batch import Batch
+
+_CHUNK_BYTES = 2**24
+_DIGESTED_SAMPLES = 64
+
+
+class Rows(ABC):
+    """Inputs and targets. Client k owns rows offsets[k] to offsets[k + 1]."""
+
+    offsets: Indices
+    #: Whether `take` runs the user's code, which may fail or draw random numbers.
+    lazy: bool = False
+    #: Whether `take` is known to give other values each time, as under augmentation.
+    random: bool = False
+    #: Whether `take` gives a slice without copying it.
+    in_place: bool = False
+
+    @property
+    def sizes(self) -> Indices:
+        return np.diff(self.offsets)
+
+    def owners(self, rows: Indices) -> Indices:
+        """The client that owns each of some rows."""
+        return np.searchsorted(self.offsets, rows, side="right") - 1
+
+    def targets(self) -> Array | None:
+        """Every row's target, if that takes no call to the user's code."""
+        return None
+
+    @abstractmethod
+    def take(self, rows: slice | Indices) -> Batch:
+        """Some rows, on the CPU. They must not be written to."""
+
+    @abstractmethod
+    def subset(self, members: Indices) -> Self:
+        """The rows of some clients only."""
+
+    def load(self) -> "Rows":
+        """The rows to compute on. The worker calls this, in its own process."""
+        return self
+
+    def select(self, rows: Indices) -> "Rows":
+        """Some of the rows, in rising order. Nothing is copied before `load`."""
+        return SelectedRows(self, rows)
+
+    def chunks(self) -> Iterator[tuple[int, Batch]]:
+        """All the rows, a few megabytes at a time, each piece with its first row's index."""
+        total = int(self.offsets[-1])
+        step = max(1, _CHUNK_BYTES // self.take(slice(0, 1)).row_bytes)
+        for start in range(0, total, step):
+            yield start, self.take(slice(start, min(start + step, total)))
+
+    def fingerprint(self) -> str:
+        """Reading a Dataset whole may take hours, so a sample stands for it, or its length."""
+        picks = np.linspace(0, self.offsets[-1] - 1, _DIGESTED_SAMPLES).astype(np.int64)
+        with rng.preserved():
+            rng.seed_all(0)
+            sample = [] if self.random or not self.lazy else [(0, self.take(picks))]
+            chunks = sample if self.lazy else self.chunks()
+            parts = (tensor.numpy() for _, batch in chunks for tensor in batch.tensors)
+            return digest(chain(parts, [self.offsets]))
+
+
+@dataclass
+class ArrayRows(Rows):
+    """Rows in memory. NumPy arrays reach an actor through shared memory, without a copy."""
+
+    x: Array
+    y: Array
+    offsets: Indices
+
+    in_place = True
+
+    def targets(self) -> Array:
+        return self.y
+
+    def take(self, rows: slice | Indices) -> Batch:
+        return Batch(_tensor(self.x[rows]), _tensor(self.y[rows]))
+
+    def subset(self, members: Indices) -> Self:
+        first, last = members[0], members[-1] + 1
+        neighbours = last - first == len(members)  # their rows are a view, not a copy
+        rows = slice(*self.offsets[[first, last]]) if neighbours else rows_of(self.offsets, members)
+        return type(self)(self.x[rows], self.y[rows], offsets_of(self.sizes[members]))
+
+    def fingerprint(self) -> str:
+        return digest([self.x, self.y, self.offsets])
+
+
+@dataclass
+class SelectedRows(Rows):
+    """Part of each client's rows, such as those held out for validation."""
+
+    source: Rows
+    picks: Indices
+
+    def __post_init__(self) -> None:
+        self.offsets = np.searchsorted(self.picks, self.source.offsets)
+        self.lazy, self.random = self.source.lazy, self.source.random
+
+    def take(self, rows: slice | Indices) -> Batch:
+        return self.source.take(self.picks[rows])
+
+    def subset(self, members: Indices) -> Self:
+        source = self.source.subset(members)
+        moved = np.repeat(source.offsets[:-1] - self.source.offsets[members], self.sizes[members])
+        return type(self)(source, self.picks[rows_of(self.offsets, members)] + moved)
+
+    def load(self) -> Rows:
+        source = self.source.load()
+        if isinstance(source, ArrayRows):
+            return ArrayRows(source.x[self.picks], source.y[self.picks], self.offsets)
+        return source.select(self.picks)
+
+
+def offsets_of(sizes: Indices) -> Indices:
+    """Where each of several runs of rows starts, and where the last ends."""
+    return np.concatenate([[0], np.cumsum(sizes)])
+
+
+def rows_of(offsets: Indices, members: Indices) -> Indices:
+    """The indices of all the rows of some clients."""
+    sizes = offsets[members + 1] - offsets[members]
+    return np.repeat(offsets[members] - offsets_of(sizes)[:-1], sizes) + np.arange(sizes.sum())
+
+
+def _tensor(array: Array) -> torch.Tensor:
+    if array.flags.writeable:
+        return torch.from_numpy(array)
+    with warnings.catch_warnings(action="ignore"):  # torch warns of any read-only array
+        return torch.from_numpy(array)

@@ -1,0 +1,1 @@
+"""Forward passes in chunks, and the strategies for local SGD."""

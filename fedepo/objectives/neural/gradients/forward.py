@@ -1,0 +1,159 @@
+"""Cuts clients' rows into chunks, and runs the forward pass on one chunk."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fedepo.arrays import Indices
+from fedepo.errors import ClientError
+from fedepo.objectives.neural import rng
+from fedepo.objectives.neural.batches.batch import call
+from fedepo.objectives.neural.batches.store import Rows, offsets_of
+from fedepo.objectives.neural.losses.base import Criterion
+from fedepo.objectives.neural.model.flat import Network
+from fedepo.objectives.neural.model.probe import ModelProfile
+from fedepo.objectives.worker import Sampler, client_error
+from fedepo.randomness import Purpose, stream
+
+_FUSED_BYTES = 16 * 2**20  # a chunk that stays near the processor's cache
+_MIXED_BYTES = 256 * 2**20  # where chunks change the statistics, cut as late as memory allows
+_FEWEST_ROWS = 4
+_PIECES_PER_STEP = 2**16
+
+
+class Chunk(NamedTuple):
+    """The rows of one forward pass."""
+
+    rows: slice | Indices
+    #: Its place in the concatenation of the batches that were cut.
+    span: slice
+    #: The member that owns its first row.
+    member: int
+    #: Tells apart the passes of one client in one round, for their random numbers.
+    serial: int
+
+
+class Pass(NamedTuple):
+    """The outcome of one forward pass."""
+
+    losses: Tensor
+    #: See `Criterion.mass`.
+    mass: Tensor | None
+    outputs: Any
+    targets: Tensor
+
+
+class ChunkedForward:
+    """Forward passes of one network. Clients share a pass whenever that changes no result."""
+
+    def __init__(
+        self,
+        network: Network,
+        criterion: Criterion,
+        profile: ModelProfile,
+        names: Sequence[str],
+        ids: Indices,
+    ) -> None:
+        self.network, self.criterion, self.profile = network, criterion, profile
+        self.names, self.ids = names, ids
+        self.fusable = not (profile.mixes or profile.random or profile.stateful)
+        budget = _MIXED_BYTES if profile.mixes else _FUSED_BYTES
+        self.row_bytes = max(profile.graph_bytes, profile.passing_bytes) + profile.input_bytes
+        self.most_rows = max(_FEWEST_ROWS, budget // self.row_bytes)
+
+    def cut(
+        self, data: Rows, members: Indices, batches: Sequence[Indices | None], step: int = 0
+    ) -> tuple[list[Chunk], Indices]:
+        """Chunks that cover each member's batch, and the batches' sizes."""
+        starts, ends = data.offsets[members].tolist(), data.offsets[members + 1].tolist()
+        picks = [
+            range(start, end) if batch is None else start + batch
+            for start, end, batch in zip(starts, ends, batches, strict=True)
+        ]
+        counts = np.array([len(pick) for pick in picks])
+        fuse = self.fusable and not data.lazy
+        chunks: list[Chunk] = []
+        bounds = offsets_of(counts).tolist()
+        first = 0
+        while first < len(picks):
+            last = first + 1
+            while fuse and last < len(picks) and bounds[last + 1] - bounds[first] <= self.most_rows:
+                last += 1
+            rows = _joined(picks[first:last])
+            pieces = -(-len(rows) // self.most_rows)
+            for piece in range(pieces):  # equal pieces, so that none is left with a single row
+                low, high = len(rows) * piece // pieces, len(rows) * (piece + 1) // pieces
+                part = rows[low:high]
+                chunks.append(
+                    Chunk(
+                        slice(part.start, part.stop) if isinstance(part, range) else part,
+                        slice(bounds[first] + low, bounds[first] + high),
+                        int(members[first]),
+                        step * _PIECES_PER_STEP + piece,
+                    )
+                )
+            first = last
+        return chunks, counts
+
+    def cut_one(self, data: Rows, member: int, batch: Indices | None, step: int) -> list[Chunk]:
+        """The chunks of `cut` for one member, found at a fraction of its cost."""
+        start, end = data.offsets[member : member + 2].tolist()
+        count = end - start if batch is None else len(batch)
+        if count > self.most_rows:
+            return self.cut(data, np.array([member]), [batch], step)[0]
+        rows = slice(start, end) if batch is None else start + batch
+        return [Chunk(rows, slice(0, count), member, step * _PIECES_PER_STEP)]
+
+    def forward(self, data: Rows, chunk: Chunk, sampler: Sampler) -> Pass:
+        """One forward pass. It gives the same values however often it is repeated."""
+        if self.profile.random or data.lazy:
+            generator = stream(
+                sampler.seed, Purpose.FORWARD, sampler.round, int(self.ids[chunk.member])
+            )
+            seed = int(generator.integers(2**32)) + chunk.serial
+            rng.seed_all(seed, on_cpu=self.network.device.type == "cpu")
+        if self.profile.stateful:
+            self.network.reset_buffers()
+        try:
+            return self._run(data, chunk.rows)
+        except Exception as error:
+            raise self.blame(data, chunk, error) from None
+
+    def blame(self, data: Rows, chunk: Chunk, error: Exception) -> ClientError:
+        """The error of a failed pass, in the name of the member whose rows make it fail."""
+        if isinstance(error, ClientError):
+            return error
+        rows: Indices = np.r_[chunk.rows]
+        owners = data.owners(rows)
+        if owners[0] != owners[-1]:
+            for owner in np.unique(owners):
+                try:
+                    losses = self._run(data, rows[owners == owner]).losses
+                    if losses.requires_grad:
+                        torch.autograd.grad(
+                            losses.sum(), self.network.parameters, allow_unused=True
+                        )
+                except Exception as own:
+                    return client_error(self.names[owner], own)
+        return client_error(self.names[chunk.member], error)
+
+    def _run(self, data: Rows, rows: slice | Indices) -> Pass:
+        batch, device, criterion = data.take(rows), self.network.device, self.criterion
+        if self.profile.overwrites or device.type != "cpu":
+            batch = batch.map(lambda tensor: tensor.to(device, copy=True))
+        outputs, y = call(self.network.module, batch.inputs), batch.targets
+        mass = None if criterion.mass is None else criterion.mass(y)
+        return Pass(criterion.per_row(outputs, y), mass, outputs, y)
+
+
+def _joined(picks: Sequence[range | Indices]) -> range | Indices:
+    """One range if the picks lie side by side, since a slice of the data needs no copy."""
+    ranges = [pick for pick in picks if isinstance(pick, range)]
+    if len(ranges) == len(picks) and sum(map(len, ranges)) == ranges[-1].stop - ranges[0].start:
+        return range(ranges[0].start, ranges[-1].stop)
+    return np.concatenate(
+        [np.arange(pick.start, pick.stop) if isinstance(pick, range) else pick for pick in picks]
+    )

@@ -1,0 +1,1 @@
+"""Loss functions, as one loss per row."""

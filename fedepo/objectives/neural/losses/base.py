@@ -1,0 +1,56 @@
+"""Loss functions in the form that a fused pass needs: one loss per row."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+from torch import Tensor, nn
+from torch.nn import functional
+
+from fedepo.objectives.neural.losses.predictions import Classes, Numbers, Predictor
+
+_VECTOR_WIDTH = 16
+_MANY_ROWS = 512
+
+
+class Criterion(NamedTuple):
+    """A loss function and what is known about it. A batch's loss is Σ per_row / Σ mass."""
+
+    #: (outputs, targets) → one loss per row.
+    per_row: Callable[[Any, Tensor], Tensor]
+    #: How the outputs are read as predictions, if that is known.
+    predictor: Predictor | None = None
+    #: Whether the loss is, for certain, convex in the outputs.
+    convex: bool = False
+    #: Whether a row's loss is, for certain, independent of the other rows in its batch.
+    separable: bool = True
+    #: targets → how much each row counts, under class weights or ignored labels. By default 1.
+    mass: Callable[[Tensor], Tensor] | None = None
+    #: The module behind these functions, if any. Its tensors must follow the model's device.
+    module: nn.Module | None = None
+
+
+def row_means(values: Tensor) -> Tensor:
+    """The mean over all axes but the first."""
+    return values if values.ndim == 1 else values.flatten(1).mean(1)
+
+
+def across_rows(
+    loss: Callable[[Tensor, Tensor], Tensor], outputs: Tensor, labels: Tensor
+) -> Tensor:
+    """An unreduced loss over classes. With few classes, torch is faster along the rows."""
+    if outputs.ndim == 2 and outputs.shape[1] < _VECTOR_WIDTH and len(outputs) >= _MANY_ROWS:
+        return loss(outputs.T[None], labels[None])[0]
+    return loss(outputs, labels)
+
+
+def _cross_entropy(outputs: Tensor, targets: Tensor) -> Tensor:
+    return across_rows(partial(functional.cross_entropy, reduction="none"), outputs, targets)
+
+
+def _squared_error(outputs: Tensor, targets: Tensor) -> Tensor:
+    return row_means((outputs.reshape(targets.shape) - targets).square())
+
+
+CROSS_ENTROPY = Criterion(_cross_entropy, Classes(), convex=True)
+SQUARED_ERROR = Criterion(_squared_error, Numbers(), convex=True)

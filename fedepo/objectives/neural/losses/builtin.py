@@ -1,0 +1,135 @@
+"""Recognises torch's own losses, and takes them apart into one loss per row."""
+
+import copy
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from torch import Tensor, nn
+from torch.nn import functional
+
+from fedepo.arrays import Array
+from fedepo.errors import InputError
+from fedepo.objectives.neural.losses.base import Criterion, across_rows, row_means
+from fedepo.objectives.neural.losses.labels import has_labels, labels_for, squeezed
+from fedepo.objectives.neural.losses.predictions import Classes, Numbers, YesOrNo
+from fedepo.objectives.neural.model.layers import is_plain
+
+_MODULES: dict[Any, type[nn.Module]] = {
+    functional.cross_entropy: nn.CrossEntropyLoss,
+    functional.nll_loss: nn.NLLLoss,
+    functional.binary_cross_entropy_with_logits: nn.BCEWithLogitsLoss,
+    functional.binary_cross_entropy: nn.BCELoss,
+    functional.mse_loss: nn.MSELoss,
+    functional.l1_loss: nn.L1Loss,
+    functional.huber_loss: nn.HuberLoss,
+    functional.smooth_l1_loss: nn.SmoothL1Loss,
+    functional.soft_margin_loss: nn.SoftMarginLoss,
+    functional.poisson_nll_loss: nn.PoissonNLLLoss,
+    functional.kl_div: nn.KLDivLoss,
+}
+OF_CLASSES = (nn.CrossEntropyLoss, nn.NLLLoss)
+OF_YES_OR_NO = (nn.BCEWithLogitsLoss, nn.BCELoss)
+_NOT_CONVEX = (nn.BCELoss, nn.KLDivLoss, nn.PoissonNLLLoss)  # or not with all their settings
+
+
+def recognised(loss: Any) -> Any:
+    """A private module that computes the loss, if it is certain to be one of torch's own."""
+    if isinstance(loss, nn.Module):
+        return copy.deepcopy(loss) if type(loss) in _MODULES.values() and is_plain(loss) else None
+    function, keywords = loss, {}
+    if type(loss) is partial and not loss.args:
+        function, keywords = loss.func, loss.keywords
+    kind = next((kind for each, kind in _MODULES.items() if each is function), None)
+    try:
+        return kind and kind(**copy.deepcopy(keywords))
+    except TypeError:  # a keyword that only the function has
+        return None
+
+
+@dataclass(frozen=True)
+class _Unreduced:
+    """One of torch's losses, row by row."""
+
+    loss: Any
+    #: Whether a row's elements are added up rather than averaged.
+    sums: bool
+    #: The shape of a row's outputs. It also restores what a `squeeze()` takes from a lone row.
+    shape: tuple[int, ...]
+
+    @classmethod
+    def of(cls, loss: Any, outputs: Tensor) -> "_Unreduced":
+        if loss.reduction not in ("mean", "sum", "none", "batchmean"):
+            raise InputError(f'the loss has the unknown reduction "{loss.reduction}".')
+        sums, loss.reduction = loss.reduction in ("sum", "batchmean"), "none"
+        return cls(loss, sums, tuple(outputs.shape[1:]))
+
+    def of_values(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        outputs = outputs.reshape(len(targets), *self.shape)
+        return self._rows(self.loss(outputs, targets.to(outputs.dtype).reshape(outputs.shape)))
+
+    def of_labels(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        outputs = outputs.reshape(len(targets), *self.shape)
+        return self._rows(across_rows(self.loss, outputs, labels_for(outputs, targets)))
+
+    def mass(self, targets: Tensor) -> Tensor:
+        labels, weight = targets.long(), self.loss.weight
+        counted = labels != self.loss.ignore_index
+        return row_means(counted.double() if weight is None else weight[labels * counted] * counted)
+
+    def _rows(self, values: Tensor) -> Tensor:
+        return values.reshape(len(values), -1).sum(1) if self.sums else row_means(values)
+
+
+def of_labels(loss: Any, outputs: Tensor, y: Tensor) -> Criterion:
+    if not has_labels(outputs, y):
+        wanted = (len(y), *outputs.shape[2:])
+        raise InputError(
+            f"{_shapes(outputs, y)} {type(loss).__name__} needs the classes on axis 1 of the "
+            f"outputs, and then labels of shape {wanted} or float probabilities like the outputs."
+        )
+    weighted_mean = loss.reduction == "mean"
+    rows = _Unreduced.of(loss, outputs)
+    return Criterion(
+        rows.of_labels,
+        Classes(loss.ignore_index),
+        convex=_has_no_negative_weight(loss),
+        mass=rows.mass if weighted_mean else None,
+        module=loss,
+    )
+
+
+def of_probabilities(loss: Any, outputs: Tensor) -> Criterion:
+    rows = _Unreduced.of(loss, outputs)
+    return Criterion(rows.of_values, Classes(soft=True), module=loss)
+
+
+def elementwise(loss: Any, outputs: Tensor, y: Tensor, targets: Array | None) -> Criterion:
+    if isinstance(loss, OF_CLASSES):
+        raise InputError(
+            f"{_shapes(outputs, y)} {type(loss).__name__} needs one output per class. "
+            'For a single logit use loss="bce-with-logits".'
+        )
+    if squeezed(outputs.shape) != squeezed(y.shape):
+        raise InputError(
+            f"{_shapes(outputs, y)} {type(loss).__name__} needs one target per output, "
+            "and they are never broadcast."
+        )
+    rows = _Unreduced.of(loss, outputs)
+    convex = not isinstance(loss, _NOT_CONVEX) and _has_no_negative_weight(loss)
+    if getattr(loss, "pos_weight", None) is not None:
+        convex = convex and targets is not None  # only then are they known to lie in [0, 1]
+    logits = isinstance(loss, nn.BCEWithLogitsLoss)
+    predictor = YesOrNo(logits) if isinstance(loss, OF_YES_OR_NO) else Numbers()
+    return Criterion(rows.of_values, predictor, convex, module=loss)
+
+
+def _has_no_negative_weight(loss: nn.Module) -> bool:
+    return all(bool((weights >= 0).all()) for weights in loss.buffers())
+
+
+def _shapes(outputs: Tensor, y: Tensor) -> str:
+    return (
+        f"on {len(y)} rows the model's outputs have shape {tuple(outputs.shape)} "
+        f"and the targets {tuple(y.shape)}."
+    )

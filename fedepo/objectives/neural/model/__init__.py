@@ -1,0 +1,1 @@
+"""The user's module: its flat vector, and what may be assumed about it."""

@@ -1,0 +1,65 @@
+"""Recognises modules that do just what their type says, so that facts about them are certain."""
+
+from typing import Any
+
+import torch
+from torch import nn
+
+from fedepo.objectives.neural.model.flat import Network
+
+
+def is_plain(module: nn.Module) -> bool:
+    """Whether no hook and no replaced method alters the module itself."""
+    return not (
+        module._forward_hooks
+        or module._forward_pre_hooks
+        or module._backward_hooks
+        or module._backward_pre_hooks
+        or "forward" in vars(module)
+    )
+
+
+def plain_layers(module: nn.Module) -> list[nn.Module] | None:
+    """The layers in running order, with nested `Sequential`s opened. None if any is altered."""
+    if not is_plain(module):
+        return None
+    if type(module) is not nn.Sequential:
+        return [module]
+    layers = []
+    for child in module:
+        if (inner := plain_layers(child)) is None:
+            return None
+        layers += inner
+    return layers
+
+
+def affine_layers(module: nn.Module) -> list[nn.Module] | None:
+    """The module's layers, if it is for certain one `Linear` with nothing but reshaping."""
+    layers = plain_layers(module) or []
+    harmless = (nn.Flatten, nn.Identity)
+    alone = [type(each) for each in layers if type(each) not in harmless] == [nn.Linear]
+    return layers if alone else None
+
+
+def linear_layers(network: Network) -> list[nn.Linear]:
+    """The trained layers, if w is just the weights and biases of a chain's linear layers."""
+    layers, held = [], []
+    for layer in plain_layers(network.module) or []:
+        if any(parameter.requires_grad for parameter in layer.parameters()):
+            if type(layer) is not nn.Linear:
+                return []
+            layers.append(layer)
+            held += [id(each) for each in (layer.weight, layer.bias) if each is not None]
+    return layers if held == [id(each) for each in network.parameters] else []
+
+
+@torch.no_grad()
+def linear_input_shapes(network: Network, inputs: Any) -> list[torch.Size]:
+    """The shape that each of the `linear_layers` is given, if the model takes one tensor."""
+    if not (isinstance(inputs, torch.Tensor) and (trained := linear_layers(network))):
+        return []
+    x, shapes = inputs.to(network.device, copy=True), []
+    for layer in plain_layers(network.module) or []:
+        shapes += [x.shape] if layer in trained else []
+        x = layer(x)
+    return shapes

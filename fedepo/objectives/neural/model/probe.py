@@ -1,0 +1,198 @@
+"""Finds out, by trying it on a few rows, how a module may be batched."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
+from torch.nn.parameter import is_lazy
+
+from fedepo.errors import InputError
+from fedepo.objectives.neural import rng
+from fedepo.objectives.neural.batches.batch import Batch, call
+from fedepo.objectives.neural.batches.store import Rows
+from fedepo.objectives.neural.losses.base import Criterion
+from fedepo.objectives.neural.model.flat import Network, trained_parameters
+from fedepo.objectives.neural.model.tracing import Tracer
+from fedepo.objectives.worker import client_error
+
+_PROBE_ROWS = 7  # unlikely to be the size of another axis
+
+T = TypeVar("T")
+#: How torch and models refuse a batch or weights that they were not made for.
+REFUSALS = (RuntimeError, ValueError, AssertionError, ArithmeticError, IndexError)
+
+
+class ModelProfile(NamedTuple):
+    #: A row's loss depends on the other rows of its batch, as under BatchNorm.
+    mixes: bool
+    #: A forward pass draws random numbers, as under dropout.
+    random: bool
+    #: The buffers that a forward pass changes.
+    stateful: tuple[str, ...]
+    #: A forward pass writes to its input or target.
+    overwrites: bool
+    #: The memory that the backward pass needs kept, per row, apart from the input itself.
+    graph_bytes: int
+    #: The largest intermediate result, per row. Frozen layers make these and keep none.
+    passing_bytes: int
+    input_bytes: int
+
+
+def probe(
+    module: nn.Module, criterion: Criterion, rows: Rows, names: Sequence[str]
+) -> ModelProfile:
+    """The module's profile. A module that does not fit the data is refused here."""
+    return dry_run(lambda batch: _probe(module, criterion, batch), rows, names)
+
+
+def dry_run(attempt: Callable[[Batch], T], rows: Rows, names: Sequence[str]) -> T:
+    """Call `attempt` on a few rows from all over the data, and say whose fault a failure is."""
+    picks = np.linspace(0, rows.offsets[-1] - 1, _PROBE_ROWS).astype(np.int64)
+    with rng.preserved(), torch.enable_grad():
+        rng.seed_all(0)
+        batch = rows.take(picks)
+        try:
+            return attempt(batch.clone())
+        except InputError:
+            raise
+        except Exception as error:
+            failure = error
+        owners, failed = rows.owners(picks), {}
+        for owner in np.unique(owners).tolist():
+            own = np.resize(np.flatnonzero(owners == owner), _PROBE_ROWS)
+            try:
+                attempt(batch[own])
+            except Exception as error:
+                failed[owner] = error
+    if 0 < len(failed) < len(set(owners)):
+        raise client_error(names[min(failed)], failed[min(failed)]) from None
+    *x, y = batch.tensors
+    hint = (
+        ""
+        if all(each.is_floating_point() for each in x)
+        else " Integer inputs are not converted to floats."
+    )
+    raise InputError(
+        f"the model and its loss fail on a batch with {_described(*x)} inputs and {_described(y)} "
+        f"targets: {type(failure).__name__}: {str(failure).rstrip('.')}.{hint}"
+    ) from failure
+
+
+def _described(*tensors: Tensor) -> str:
+    return ", ".join(f"{str(x.dtype).removeprefix('torch.')} {tuple(x.shape)}" for x in tensors)
+
+
+def _losses(network: Network, criterion: Criterion, batch: Batch) -> Tensor:
+    return criterion.per_row(call(network.module, batch.inputs), batch.targets)
+
+
+def _probe(module: nn.Module, criterion: Criterion, batch: Batch) -> ModelProfile:
+    network = Network(module, "cpu")
+    w, before = network.flat.clone(), rng.position()
+    given = batch.clone()
+    losses = _losses(network, criterion, given)
+    if not _reaches(losses, network.parameters):
+        raise InputError("the loss does not depend on any trainable parameter of the model.")
+    renormalises = any(getattr(layer, "max_norm", None) for layer in network.layers.values())
+    if renormalises or not torch.allclose(w, network.flat, rtol=0, atol=0, equal_nan=True):
+        raise InputError(
+            "the model changes its own parameters in its forward pass, as an Embedding with "
+            "max_norm does, so a client's loss would depend on the clients before it. "
+            "Normalise the layer's output instead."
+        )
+    random = rng.position() != before
+    stateful = _changed_buffers(network)
+    with _memory(network, batch) as (fresh, saved, passing):
+        _losses(network, criterion, fresh)
+    normalises = any(isinstance(norm, _BatchNorm) for norm in network.norms)
+    return ModelProfile(
+        mixes=normalises or not criterion.separable or _mixes(network, batch, random),
+        random=random,
+        stateful=stateful,
+        overwrites=any(tensor._version for tensor in given.tensors),
+        graph_bytes=sum(saved.values()) // len(batch) + 1,
+        passing_bytes=max(passing) // len(batch),
+        input_bytes=batch.row_bytes,
+    )
+
+
+def check_independent(
+    module: nn.Module, original: nn.Module, criterion: Criterion, batch: Batch
+) -> None:
+    """Refuse a loss that holds on to the module of which `module` is a copy."""
+    losses = _losses(Network(module, "cpu"), criterion, batch)
+    theirs = [each for each in trained_parameters(original) if not is_lazy(each)]
+    if theirs and _reaches(losses, theirs):
+        raise InputError(
+            "the loss or a hook reads the parameters of the original model, but a copy is "
+            "trained. For weight decay use l2; return any other penalty from the model's forward."
+        )
+
+
+def _reaches(losses: Tensor, parameters: Sequence[Tensor]) -> bool:
+    if not losses.requires_grad:
+        return False
+    parts = torch.autograd.grad(losses.sum(), parameters, allow_unused=True)
+    return any(part is not None for part in parts)
+
+
+def _changed_buffers(network: Network) -> tuple[str, ...]:
+    now = dict(network.module.named_buffers())
+    return tuple(
+        name
+        for name, initial in network.initial_buffers.items()
+        if network.layers[name.rpartition(".")[0]] in network.norms
+        or not torch.equal(initial, now[name])
+    )
+
+
+@contextmanager
+def _memory(network: Network, batch: Batch) -> Iterator[tuple[Batch, dict[int, int], list[int]]]:
+    """A copy of the batch, and the bytes that a pass on it saves and makes on its way."""
+    given, saved, passing = batch.clone(), {}, [0]
+    shared = {
+        each.untyped_storage().data_ptr()
+        for each in (*given.tensors[:-1], *network.module.parameters(), *network.module.buffers())
+        if each.layout == torch.strided
+    }
+
+    def is_new(tensor: Tensor) -> bool:
+        return tensor.layout == torch.strided and tensor.untyped_storage().data_ptr() not in shared
+
+    def keep(tensor: Tensor) -> Tensor:
+        if is_new(tensor):
+            saved[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
+        return tensor.detach()
+
+    def see(name: str, arguments: list[Tensor], result: Tensor) -> None:
+        if is_new(result):
+            passing.append(result.untyped_storage().nbytes())
+
+    with torch.autograd.graph.saved_tensors_hooks(keep, lambda tensor: tensor), Tracer(see):
+        yield given, saved, passing
+
+
+@torch.no_grad()
+def _mixes(network: Network, batch: Batch, random: bool) -> bool:
+    """Whether a batch gives other outputs than its two halves do."""
+    network.set_mode("measure" if random else "train")
+    network.flat.add_(0.1 * torch.randn_like(network.flat))  # a layer of zeros would hide it
+
+    def outputs(rows: slice) -> Any:
+        network.reset_buffers()
+        return call(network.module, batch[rows].clone().inputs)
+
+    middle = (len(batch) + 1) // 2
+    try:
+        whole, *parts = map(outputs, (slice(None), slice(middle), slice(middle, None)))
+        if not all(isinstance(each, Tensor) and each.is_floating_point() for each in parts):
+            return True  # its rows cannot be told apart
+        halves = torch.cat(parts)
+        rounding = 100 * torch.finfo(whole.dtype).eps * whole.abs().max()
+        return whole.shape != halves.shape or not (whole - halves).abs().max() <= rounding
+    except REFUSALS:
+        return True

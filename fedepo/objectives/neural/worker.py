@@ -1,0 +1,153 @@
+"""Losses and gradients of many clients from one fused forward and one weighted backward pass."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fedepo.arrays import Array, Floats, Indices
+from fedepo.local_work import LocalResult, LocalWork
+from fedepo.metrics.base import Metric
+from fedepo.objectives.neural.batches.store import Rows
+from fedepo.objectives.neural.evaluate import buffer_sums, client_sums, evaluate
+from fedepo.objectives.neural.gradients.forward import Chunk, ChunkedForward
+from fedepo.objectives.neural.gradients.local_sgd import LocalSGD
+from fedepo.objectives.neural.gradients.strategy import Task
+from fedepo.objectives.neural.model.flat import Mode
+from fedepo.objectives.worker import Buffers, Sampler, Worker
+from fedepo.splits import TRAIN
+
+#: Graphs are kept up to this size. Beyond it the backward pass repeats a chunk's forward pass.
+_GRAPH_BYTES = 384 * 2**20
+
+
+class _Forward(NamedTuple):
+    """What the last `losses` leaves for the gradients."""
+
+    members: Indices
+    sampler: Sampler
+    counts: Indices
+    #: What each member's sum of losses is divided by.
+    divisors: Floats
+    chunks: list[Chunk]
+    graphs: list[Tensor | None]
+
+
+class TorchWorker(Worker):
+    """The clients of one process. Memory is bounded by the chunk, not by the client."""
+
+    def __init__(
+        self, passes: ChunkedForward, data: Mapping[str, Rows], l2: float, metrics: Sequence[Metric]
+    ) -> None:
+        self._passes, self._network = passes, passes.network
+        self._data, self._l2, self._metrics = data, l2, metrics
+        self._train = train = data[TRAIN]
+        self._sizes = train.sizes
+        everyone = np.arange(len(self._sizes))
+        self._whole = passes.cut(train, everyone, [None] * len(everyone))
+        self._local_sgd = LocalSGD(passes, train, l2)
+        self._last: _Forward | None = None
+
+    def losses(self, w: Floats, members: Indices, sampler: Sampler) -> Floats:
+        self._begin(w, "train")
+        if sampler.batch_size is None and len(members) == len(self._sizes):
+            chunks, counts = self._whole
+        else:
+            chunks, counts = self._passes.cut(self._train, members, self._batches(members, sampler))
+        profile = self._passes.profile
+        room = _GRAPH_BYTES
+        graphs: list[Tensor | None] = []
+        losses, mass = np.ones((2, counts.sum()))
+        for chunk in chunks:
+            as_is = (
+                self._train.in_place and isinstance(chunk.rows, slice) and not profile.overwrites
+            )
+            row_bytes = profile.graph_bytes + (0 if as_is else profile.input_bytes)
+            room -= row_bytes * (chunk.span.stop - chunk.span.start)
+            with torch.set_grad_enabled(room > 0):
+                done = self._passes.forward(self._train, chunk, sampler)
+            graphs.append(done.losses if room > 0 else None)
+            losses[chunk.span] = done.losses.detach().cpu().numpy()
+            if done.mass is not None:
+                mass[chunk.span] = done.mass.cpu().numpy()
+        divisors = client_sums(mass, counts)
+        divisors[divisors == 0] = 1  # a batch whose labels are all ignored has no loss
+        self._last = _Forward(members, sampler, counts, divisors, chunks, graphs)
+        return client_sums(losses, counts) / divisors + self._penalty()
+
+    def weighted_gradient(self, weights: Floats) -> Floats:
+        assert self._last is not None
+        return self._gradient(weights, self._last)
+
+    def gradients(self) -> Floats:
+        assert self._last is not None
+        members, sampler, _, divisors, _, _ = self._last
+        rows = np.empty((len(members), len(self._network.flat)), self._network.dtype)
+        for position, batch in enumerate(self._batches(members, sampler)):
+            one = slice(position, position + 1)
+            chunks, counts = self._passes.cut(self._train, members[one], [batch])
+            alone = _Forward(
+                members[one], sampler, counts, divisors[one], chunks, [None] * len(chunks)
+            )
+            rows[position] = self._gradient(np.ones(1), alone)
+        return rows
+
+    def train(
+        self,
+        w: Floats,
+        members: Indices,
+        sampler: Sampler,
+        work: LocalWork,
+        preference: Floats,
+        weights: Floats | None,
+    ) -> LocalResult:
+        self._begin(w, "train")
+        return self._local_sgd.run(Task(members, sampler, work, preference, weights))
+
+    def measure(self, w: Floats, members: Indices) -> Floats:
+        self._begin(w, "measure" if self._passes.profile.random else "train")
+        return evaluate(self._passes, self._train, members)[:, 0] + self._penalty()
+
+    def statistics(self, w: Floats, members: Indices) -> dict[str, tuple[Array, float]]:
+        self._begin(w, "train")
+        return buffer_sums(self._passes, self._train, members)
+
+    def score(self, w: Floats, members: Indices, buffers: Buffers) -> Floats:
+        self._begin(w, "eval", buffers)
+        splits = [
+            evaluate(self._passes, rows, members, self._metrics) for rows in self._data.values()
+        ]
+        splits[0][:, 0] += self._penalty()
+        return np.stack(splits, axis=1)
+
+    def _begin(self, w: Floats, mode: Mode, buffers: Buffers | None = None) -> None:
+        self._last = None
+        self._network.load(w)
+        self._network.set_mode(mode, buffers)
+
+    def _batches(self, members: Indices, sampler: Sampler) -> list[Indices | None]:
+        ids, sizes = self._passes.ids[members].tolist(), self._sizes[members].tolist()
+        return [next(sampler.batches(id, size)) for id, size in zip(ids, sizes, strict=True)]
+
+    def _gradient(self, weights: Floats, forward: _Forward) -> Floats:
+        passes, flat = self._passes, self._network.flat
+        row_weights = np.repeat(weights / forward.divisors, forward.counts)
+        as_tensor = torch.from_numpy(row_weights).to(flat)
+        total = flat * (self._l2 * float(weights.sum()))
+        for chunk, graph in zip(forward.chunks, forward.graphs, strict=True):
+            if row_weights[chunk.span].any():  # clients with no weight need no backward pass
+                if graph is None:
+                    graph = passes.forward(self._train, chunk, forward.sampler).losses
+                try:
+                    self._network.gradient(graph, as_tensor[chunk.span], total)
+                except Exception as error:
+                    raise passes.blame(self._train, chunk, error) from None
+        return total.cpu().numpy()
+
+    def _penalty(self) -> float:
+        if not self._l2:
+            return 0.0
+        w = self._network.flat.cpu().double()
+        return self._l2 / 2 * float(w @ w)

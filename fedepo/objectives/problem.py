@@ -1,0 +1,163 @@
+"""All that is to be solved. `train`, `minimize` and scenarios build it; the rest takes it."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Annotated, Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pydantic import Field
+
+from fedepo.arrays import Floats
+from fedepo.config import Natural, NonNegative, check
+from fedepo.errors import InputError
+from fedepo.metrics.resolve import Metrics, resolve_metrics
+from fedepo.objectives.cells import CellMap
+from fedepo.objectives.clients import Clients
+from fedepo.objectives.functions import FunctionClients, Objective
+from fedepo.objectives.naming import Data, by_name, held_out_by_name, objectives_by_name
+from fedepo.objectives.preference import Preference, plain_preference, preference_weights
+from fedepo.splits import TEST, TRAIN, VALIDATION
+
+if TYPE_CHECKING:
+    from torch import Tensor, nn
+
+#: The `data.source` of a problem that was given in Python.
+PYTHON = "python"
+#: The scenario keys that `Problem.updated` takes.
+KEYS = ("preference", "shrinkage", "metrics")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Problem:
+    """Clients, an initial model, and what is asked of the model. It can be run many times.
+
+    Make one with `from_torch` or `from_functions`, and give it to `run` or `compare`.
+    """
+
+    clients: Clients = field(repr=False)
+    w0: Floats = field(repr=False)
+    #: The scenario tables that describe it, such as "data" and "model", with defaults filled in.
+    settings: Mapping[str, Any]
+    preference: Preference = None
+    #: See `CellMap.shrinking`. None if it was not given.
+    shrinkage: float | None = None
+    #: The data in brief, for summaries. None for functions.
+    description: Mapping[str, Any] | None = field(default=None, repr=False)
+    #: How raw rows became the model's inputs, if fedepo did that.
+    preprocessing: Mapping[str, Any] | None = field(default=None, repr=False)
+
+    @classmethod
+    def from_torch(
+        cls,
+        model: "nn.Module",
+        clients: Data,
+        loss: "str | Callable[[Any, Tensor], Tensor] | None" = None,
+        *,
+        validation: Data | None = None,
+        test: Data | None = None,
+        l2: float | None = None,
+        preference: Preference = None,
+        metrics: Metrics = None,
+        shrinkage: float | None = None,
+        seed: int = 0,
+    ) -> Self:
+        """The problem that `train` solves for these arguments. `seed` fills lazy layers."""
+        weight_decay = 0.0 if l2 is None else check("l2", l2, NonNegative)
+        splits = {TRAIN: by_name(clients)}
+        for split, given in ((VALIDATION, validation), (TEST, test)):
+            splits[split] = held_out_by_name(given, split, list(splits[TRAIN]))
+
+        from fedepo.objectives.neural.build import loss_name, torch_clients
+        from fedepo.objectives.neural.model.flat import vector_of
+
+        built = torch_clients(model, splits, loss, weight_decay, check("seed", seed, Natural))
+        settings = {
+            "dtype": built.dtype,
+            "data": {"source": PYTHON},
+            "model": {"kind": type(model).__name__, "loss": loss_name(loss), "l2": weight_decay},
+        }
+        description = {"notes": [], "test_sizes": built.split_sizes(TEST).tolist()}
+        problem = cls(
+            clients=built, w0=vector_of(built.module), settings=settings, description=description
+        )
+        return problem.updated(preference=preference, metrics=metrics, shrinkage=shrinkage)
+
+    @classmethod
+    def from_functions(
+        cls,
+        objectives: Iterable[Objective] | Mapping[str, Objective],
+        w0: ArrayLike,
+        *,
+        preference: Preference = None,
+        strong_convexity: float | None = None,
+    ) -> Self:
+        """The problem that `minimize` solves for these arguments."""
+        functions, names = objectives_by_name(objectives)
+        sigma = 0.0 if strong_convexity is None else strong_convexity
+        clients = FunctionClients(functions, names, check("strong_convexity", sigma, NonNegative))
+        data = {"source": PYTHON, "strong_convexity": clients.convexity}
+        problem = cls(clients=clients, w0=_vector(w0), settings={"dtype": "float64", "data": data})
+        return problem.updated(preference=preference)
+
+    @property
+    def from_python(self) -> bool:
+        """Whether no scenario could build it again."""
+        return bool(self.settings["data"]["source"] == PYTHON)
+
+    @property
+    def notes(self) -> list[str]:
+        """What the user should know about the data, such as how many values were imputed."""
+        return list(self.description["notes"]) if self.description else []
+
+    @property
+    def cells(self) -> CellMap | None:
+        """How the clients' losses make up the objectives; None if they are the objectives."""
+        return CellMap.shrinking(self.clients.sizes, self.shrinkage) if self.shrinkage else None
+
+    def updated(self, **keys: Any) -> Self:
+        """The problem with some of `KEYS` set anew, and checked. None unsets one."""
+        changes, clients = dict(keys), self.clients
+        if keys.get("preference") is not None:
+            preference_weights(keys["preference"], clients.names)
+            changes["preference"] = plain_preference(keys["preference"])
+        if keys.get("shrinkage") is not None:
+            changes["shrinkage"] = checked_shrinkage(keys["shrinkage"])
+            if changes["shrinkage"] and not clients.has_rows:
+                raise InputError("shrinkage needs clients with rows, but these are functions.")
+        if "metrics" in keys:
+            clients = clients.with_metrics(resolve_metrics(changes.pop("metrics")))
+        return replace(self, clients=clients, **changes)
+
+    def for_tuning(self, fraction: float, seed: int) -> Self:
+        """See `Clients.for_tuning`."""
+        return replace(self, clients=self.clients.for_tuning(fraction, seed))
+
+    def fingerprint(self) -> dict[str, str]:
+        """Digests of what `to_table` does not pin down, to be compared on resuming."""
+        return {"model's layout": str(len(self.w0))} | self.clients.fingerprint()
+
+    def to_table(self) -> dict[str, Any]:
+        """Its part of a stored scenario."""
+        # JSON, in which comparisons store this, has no infinity.
+        shrinkage = "inf" if self.shrinkage == math.inf else self.shrinkage
+        keys = {"preference": self.preference, "shrinkage": shrinkage}
+        return {key: value for key, value in keys.items() if value is not None} | {**self.settings}
+
+
+def checked_shrinkage(given: Any) -> float:
+    rows = math.inf if isinstance(given, str) and given == "inf" else given
+    return float(check("shrinkage", rows, Annotated[float, Field(ge=0)]))
+
+
+def _vector(w0: ArrayLike) -> Floats:
+    try:
+        w = np.asarray(w0).astype(np.float64, casting="same_kind")
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"w0 should be a vector of real numbers: {error}") from None
+    if w.ndim != 1 or not len(w):
+        raise InputError(f"w0 should be a non-empty vector, but has shape {w.shape}.")
+    if not np.isfinite(w).all():
+        raise InputError(f"w0 should be finite, but entry {np.isfinite(w).argmin()} is not.")
+    return w

@@ -1,0 +1,84 @@
+"""What computes for several clients in one process."""
+
+import traceback
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from fedepo.arrays import Array, Floats, Indices
+from fedepo.errors import ClientError
+from fedepo.local_work import LocalResult, LocalWork
+from fedepo.randomness import Purpose, stream
+
+#: A model's buffers, such as BatchNorm's statistics, by their names in its state dict.
+Buffers = dict[str, Array]
+
+
+class Sampler(NamedTuple):
+    """The source of a round's batches and dropout masks."""
+
+    seed: int
+    round: int
+    batch_size: int | None
+
+    def batches(self, client: int, size: int) -> Iterator[Indices | None]:
+        """A client's batches in this round, epoch after epoch. None stands for all its rows."""
+        while self.batch_size is None or size <= self.batch_size:
+            yield None
+        rng = stream(self.seed, Purpose.BATCH, self.round, client)
+        while True:
+            order = rng.permutation(size)
+            for start in range(0, size, self.batch_size):
+                yield order[start : start + self.batch_size]
+
+
+class Worker(ABC):
+    """Clients that compute together. `members` are rising indices into the worker."""
+
+    @abstractmethod
+    def losses(self, w: Floats, members: Indices, sampler: Sampler) -> Floats:
+        """The members' losses at `w`, keeping what the two gradient methods need."""
+
+    @abstractmethod
+    def weighted_gradient(self, weights: Floats) -> Floats:
+        """Σ weights_k ∇J_k over the members of the last `losses`. May be called repeatedly."""
+
+    @abstractmethod
+    def gradients(self) -> Floats:
+        """One row ∇J_k for each member of the last `losses`."""
+
+    @abstractmethod
+    def train(
+        self,
+        w: Floats,
+        members: Indices,
+        sampler: Sampler,
+        work: LocalWork,
+        preference: Floats,
+        weights: Floats | None,
+    ) -> LocalResult:
+        """Local training of each member from `w`."""
+
+    @abstractmethod
+    def measure(self, w: Floats, members: Indices) -> Floats:
+        """The members' losses on all their rows, without dropout. For reporting."""
+
+    def wait_until_ready(self) -> None:  # noqa: B027
+        """Return once the clients can compute, so that start-up is not timed as a round."""
+
+    def statistics(self, w: Floats, members: Indices) -> dict[str, tuple[Array, float]]:
+        """For each buffer that training changes: Σ n_k · (client k's value at `w`), and Σ n_k."""
+        return {}
+
+    def score(self, w: Floats, members: Indices, buffers: Buffers) -> Floats:
+        """Members × `Clients.splits` × (the loss, then `Clients.metrics`), NaN where undefined.
+
+        These are the figures of the model as it is returned to the user.
+        """
+        return self.measure(w, members).reshape(-1, 1, 1)
+
+
+def client_error(name: str, error: Exception) -> ClientError:
+    """Wrap an exception from a client's code. Its traceback, as text, survives any process."""
+    own = "".join(traceback.format_exception(error)).rstrip()
+    return ClientError(f'client "{name}" raised {type(error).__name__}: {error}\n\n{own}')

@@ -1,0 +1,160 @@
+"""Carries a study out: first the grids, then the runs that count."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+from fedepo.errors import InputError
+from fedepo.metrics.base import LOSS
+from fedepo.metrics.fairness import worst_tenth
+from fedepo.runs.files import write_json
+from fedepo.runs.folder import claimed
+from fedepo.runs.formats import STUDY, TRIALS, read_versioned
+from fedepo.runs.resuming import require_same, require_same_fingerprint
+from fedepo.splits import VALIDATION
+from fedepo.studies import records
+from fedepo.studies.pool import Batches, open_pool
+from fedepo.studies.study import Study
+from fedepo.studies.trial import Key, Outcome, Trial
+
+#: (trials done, trials in all, a few words on the last one)
+Watcher = Callable[[int, int, str], None]
+
+#: What may change on resuming. The candidates are compared by what they resolve to.
+_FREE = (
+    "engine.",
+    "compare.target_",
+    "compare.rounds",
+    "compare.algorithms",
+    "compare.settings",
+    "compare.search",
+)
+
+
+def run_trials(study: Study, folder: Path, resume: bool, watch: Watcher | None = None) -> None:
+    """Run each trial that has no record in `folder`, or whose record says that it failed."""
+    description = study.description()
+    with claimed(folder, resume, STUDY):
+        if (folder / STUDY).exists():
+            _require_unchanged(study, read_versioned(folder / STUDY), description, folder)
+        write_json(folder / STUDY, description)
+        runner = _Runner(study, description, folder, watch)
+        try:
+            with open_pool(study.config.engine) as run:
+                for tuning in (True, False):
+                    for key, outcome in run(runner.batches(tuning)):
+                        runner.record(key, outcome)
+        except InputError:
+            if not (folder / TRIALS).exists():  # nothing must block the corrected study
+                (folder / STUDY).unlink()
+            raise
+
+
+class _Runner:
+    def __init__(
+        self, study: Study, description: Mapping[str, Any], folder: Path, watch: Watcher | None
+    ) -> None:
+        self._study, self._folder, self._watch = study, folder, watch
+        self._candidates = {candidate.label: candidate for candidate in study.candidates}
+        self._skipped = {each.label: study.reason_to_skip(each) for each in study.candidates}
+        self._grids = {
+            Key(label, seed): [] if reason else records.grid_keys(description, label, seed)
+            for seed in study.seeds
+            for label, reason in self._skipped.items()
+        }
+        tuning = (key for keys in self._grids.values() for key in keys)
+        self._keys = list(dict.fromkeys([*tuning, *self._grids]))
+        self._done: dict[Key, Outcome] = {}
+        for key in self._keys:
+            outcome = records.load(folder, key)
+            if outcome and outcome.status == records.UNREADABLE:
+                warnings.warn(f"{outcome.message} Its trial runs again.", stacklevel=2)
+                records.set_aside(folder, key)
+                continue
+            # A run that counts stands only as long as the grid behind it does.
+            settled = all(each in self._done for each in self._grids.get(key, ()))
+            if outcome and outcome.status != "failed" and settled:
+                self._done[key] = outcome
+        self._points: dict[Key, Mapping[str, float]] = {}
+        self._tell("starting")
+
+    def batches(self, tuning: bool) -> Batches:
+        due = [k for k in self._keys if k not in self._done and tuning == (k.point is not None)]
+        for seed, keys in groupby(due, lambda key: key.seed):
+            if trials := [trial for key in keys if (trial := self._trial(key))]:
+                problem = self._study.problem(seed, tuning)
+                plan = dataclasses.replace(self._study.config.plan, seed=seed)
+                if tuning:  # only the end matters
+                    plan = dataclasses.replace(plan, evaluate_every=plan.rounds)
+                yield problem, plan, trials
+
+    def record(self, key: Key, outcome: Outcome) -> None:
+        point = self._points.get(key, {})
+        if key.point is None:
+            outcome = dataclasses.replace(outcome, point=point)
+        else:
+            loss = outcome.worst_weighted_loss if outcome.finished else None
+            score = self._score(outcome)
+            outcome = Outcome(outcome.status, outcome.message, point, loss, score=score)
+        records.save(self._folder, key, outcome)
+        self._done[key] = outcome
+        self._tell(f"{key.label}, " + (f"seed {key.seed}" if key.point is None else "tuning"))
+
+    def _trial(self, key: Key) -> Trial | None:
+        """None if there is nothing to run, which is then on record."""
+        candidate = self._candidates[key.label]
+        if reason := self._skipped[key.label]:
+            self.record(key, Outcome("skipped", reason))
+            return None
+        point: Mapping[str, float] = {} if key.point is None else candidate.points[key.point]
+        if tried := [self._done[each] for each in self._grids.get(key, ())]:
+            scored = [outcome for outcome in tried if outcome.score is not None]
+            if not scored:
+                self.record(key, _without_a_choice(tried))
+                return None
+            point = min(scored, key=lambda outcome: outcome.score or 0.0).point
+        self._points[key] = point
+        return Trial(key, candidate.algorithm, {**candidate.shared, **point})
+
+    def _score(self, outcome: Outcome) -> float | None:
+        if not outcome.finished:
+            return None
+        if not self._study.validation:
+            return outcome.worst_weighted_loss
+        held_out = (
+            (c.preference, c.metrics.get(VALIDATION, {}).get(LOSS)) for c in outcome.clients
+        )
+        losses = [preference * loss for preference, loss in held_out if loss is not None]
+        if not (losses and all(map(math.isfinite, losses))):
+            return None
+        # Among many small clients the single worst is noise, which an untrained model wins.
+        return worst_tenth(losses, higher_is_better=False)
+
+    def _tell(self, words: str) -> None:
+        if self._watch:
+            self._watch(len(self._done), len(self._keys), words)
+
+
+def _without_a_choice(tried: Sequence[Outcome]) -> Outcome:
+    for outcome in tried:
+        if outcome.status in ("refused", "failed"):
+            return Outcome(outcome.status, outcome.message)
+    return Outcome(
+        "diverged", "No point of its grid gave a finite loss. Lower its range in [compare.search]."
+    )
+
+
+def _require_unchanged(
+    study: Study, before: Mapping[str, Any], now: Mapping[str, Any], folder: Path
+) -> None:
+    def settings(stored: Mapping[str, Any]) -> dict[str, Any]:
+        return stored["scenario"] | {"algorithms": sorted(stored["algorithms"])}
+
+    require_same(settings(before), settings(now), study.config.defaults(), folder, _FREE)
+    defaults = {each.label: {"fixed": each.algorithm.defaults()} for each in study.candidates}
+    require_same(before["algorithms"], now["algorithms"], defaults, folder, free=())
+    require_same_fingerprint(before["fingerprint"], now["fingerprint"], folder)
