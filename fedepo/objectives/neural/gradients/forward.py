@@ -14,6 +14,7 @@ from fedepo.objectives.neural.batches.batch import call
 from fedepo.objectives.neural.batches.store import Rows, offsets_of
 from fedepo.objectives.neural.losses.base import Criterion
 from fedepo.objectives.neural.model.flat import Network
+from fedepo.objectives.neural.model.onednn import fastest_forward
 from fedepo.objectives.neural.model.probe import ModelProfile
 from fedepo.objectives.worker import Sampler, client_error
 from fedepo.randomness import Purpose, stream
@@ -59,6 +60,7 @@ class ChunkedForward:
     ) -> None:
         self.network, self.criterion, self.profile = network, criterion, profile
         self.names, self.ids = names, ids
+        self._model = fastest_forward(network)
         self.fusable = not (profile.mixes or profile.random or profile.stateful)
         budget = _MIXED_BYTES if profile.mixes else _FUSED_BYTES
         self.row_bytes = max(profile.graph_bytes, profile.passing_bytes) + profile.input_bytes
@@ -144,7 +146,7 @@ class ChunkedForward:
         batch, device, criterion = data.take(rows), self.network.device, self.criterion
         if self.profile.overwrites or device.type != "cpu":
             batch = batch.map(lambda tensor: tensor.to(device, copy=True))
-        outputs, y = call(self.network.module, batch.inputs), batch.targets
+        outputs, y = call(self._model, batch.inputs), batch.targets
         mass = None if criterion.mass is None else criterion.mass(y)
         return Pass(criterion.per_row(outputs, y), mass, outputs, y)
 
