@@ -17,6 +17,7 @@ class Purpose(IntEnum):
     SERVER = 6
     BATCH = 7
     FORWARD = 8
+    FOLDS = 9
 
 
 def stream(seed: int, purpose: Purpose, round: int = 0, client: int = 0) -> np.random.Generator:

@@ -97,15 +97,16 @@ class EPOALPlus(Algorithm):
             value = self.objective(setting.preference * losses)
             sentences.append(f"The mean of the worst {100 * self.worst_share:g} % is {value:.7g}.")
         if isinstance(state, QuasiNewtonState):
+            alike = len(losses) > 1 and not np.ptp(losses)  # as when all have the pooled loss
             sentences += [
-                _holders(state.record.dual, setting),
+                "" if alike else _holders(state.record.dual, setting),
                 *self._verdict(state.record, setting),
             ]
         else:
             sentences.append(
                 "The losses were noisy, so the first-order form ran and claims no bound."
             )
-        return " ".join(sentences)
+        return " ".join(filter(None, sentences))
 
     def _verdict(self, record: Record, setting: Setting) -> Iterator[str]:
         bound = record.lower_bound()

@@ -29,3 +29,8 @@ def worst_mean(values: Floats, cap: float = 1.0) -> float:
         return float(values.max())
     weights = np.clip(1 - cap * np.arange(len(values)), 0, cap)
     return float(weights @ np.sort(values)[::-1])
+
+
+def worst_weights(values: Floats, cap: Floats | float) -> Floats:
+    """The y that attains `worst_mean`, along the last axis."""
+    return np.clip(1 - cap * np.argsort(np.argsort(-values, kind="stable")), 0, cap)

@@ -29,6 +29,7 @@ def train(
     rounds: int = 300,
     validation: Data | None = None,
     metrics: Metrics = None,
+    generalize: bool = False,
     shrinkage: float | None = None,
     out: str | os.PathLike[str] | None = None,
     resume: bool = False,
@@ -51,6 +52,8 @@ def train(
         rounds: The most rounds to run.
         validation: Validation sets, in the same form. They are scored, and never trained on.
         metrics: Names such as "auc", `Metric`s or torchmetrics' objects, by client and split.
+        generalize: Aim at rows that the model has not seen: choose the objective, `l2` and when
+            to stop, on held-out training rows or on `validation`. What you give is not chosen.
         shrinkage: Count each client as if it had this many more rows, drawn from everybody, so
             that a small client's noise does not decide the model. By default 0.
         out: A folder for checkpoints, the model and a report. Without one, nothing is written.
@@ -68,6 +71,6 @@ def train(
     config, folder = run_config(algorithm, rounds, options, train), output_folder(out, resume)
     problem = Problem.from_torch(
         model, clients, loss, validation=validation, test=test, l2=l2, preference=preference,
-        metrics=metrics, shrinkage=shrinkage, seed=config.plan.seed,
+        metrics=metrics, generalize=generalize, shrinkage=shrinkage, seed=config.plan.seed,
     )  # fmt: skip
     return run_problem(problem, config, folder, resume)

@@ -1,6 +1,7 @@
 """The `Federation` that algorithms see: one round's participants, over any `Worker`."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -8,7 +9,8 @@ from fedepo.arrays import Floats, Indices
 from fedepo.engine.job import Job
 from fedepo.errors import InputError
 from fedepo.local_work import LocalResult, LocalWork
-from fedepo.objectives.worker import Sampler, Worker
+from fedepo.objectives.linear import LinearForm, LinearReply
+from fedepo.objectives.worker import Buffers, Sampler, Worker
 from fedepo.randomness import Purpose, stream
 
 
@@ -48,6 +50,15 @@ class Channel:
         """Every objective's exact loss, for reporting."""
         self.w = None
         return self.job.objectives(self.worker.measure(w, self.everyone))
+
+    def buffers(self, w: Floats) -> Buffers:
+        """Those of the model as it would be returned, such as BatchNorm's statistics."""
+        self.w = None
+        sums = self.worker.statistics(w, self.everyone)
+        return {name: np.asarray(total / rows) for name, (total, rows) in sums.items()}
+
+    def loss_moments(self, models: Sequence[Floats], rows: int | str) -> Floats:
+        return self.worker.loss_moments([(w, self.buffers(w)) for w in models], self.everyone, rows)
 
     def require_finite(self, values: Floats, present: Indices, what: str) -> None:
         if not np.isfinite(values).all():
@@ -121,6 +132,21 @@ class Round:
         channel.require_finite(result.losses, self.present, "loss")
         channel.require_finite(result.squared_norms, self.present, "size of the local update")
         return result._replace(updates=result.updates.astype(np.float64, copy=False))
+
+    def held_out_moments(self, w: Floats) -> Floats:
+        """For `generalize`: every client's `Worker.loss_moments` on its first fold."""
+        self._channel.numbers += len(self._channel.everyone) * (len(w) + 3)
+        return self._channel.loss_moments([w], 0)
+
+    def linear_fits(
+        self, form: LinearForm, w: Floats, left_out: Indices, weights: Floats
+    ) -> LinearReply:
+        """For `generalize`: see `Worker.linear_fits`."""
+        self._channel.gradient_steps += weights.size
+        self._channel.numbers += weights.size * (
+            2 * form.size + form.size * (form.size + 1) // 2 + 3
+        )
+        return self._channel.worker.linear_fits(form, w, left_out, weights)
 
     def _sampler(self, whole: bool = False) -> Sampler:
         plan = self._channel.job.plan

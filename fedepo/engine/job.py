@@ -13,6 +13,7 @@ from fedepo.errors import InputError
 from fedepo.objectives.cells import CellMap
 from fedepo.objectives.preference import preference_weights
 from fedepo.objectives.problem import Problem
+from fedepo.objectives.worker import Variant
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,6 +71,14 @@ class Job:
     cells: CellMap | None
     #: Whether a resumed run must find the losses that it saved. No scenario vouches for them.
     verify_start: bool
+    #: From `generalize`: how the workers alter their losses, and a round to stop at.
+    variant: Variant | None = None
+    last_round: int | None = None
+
+    @property
+    def rounds(self) -> int:
+        """Where the run ends. Schedules go by `plan.rounds`."""
+        return min(self.plan.rounds, self.last_round or self.plan.rounds)
 
     def objectives(self, losses: Floats) -> Floats:
         """What the algorithm sees of all the clients' losses."""
@@ -88,6 +97,8 @@ def make_job(problem: Problem, algorithm: Algorithm, plan: Plan) -> Job:
         raise InputError(
             f"clients_per_round is {plan.clients_per_round}, but there are {count} clients."
         )
+    if problem.generalize and not plan.rounds:
+        raise InputError("rounds is 0, which leaves generalize nothing to choose from. Raise it.")
     if plan.batch_size is not None and not clients.has_rows:
         raise InputError("batch_size needs clients with rows of data, but these are functions.")
     partial = plan.client_dropout > 0 or (plan.clients_per_round or count) < count

@@ -5,14 +5,17 @@ import math
 import numpy as np
 
 from fedepo.arrays import Floats
+from fedepo.engine.driver import Run
 from fedepo.engine.job import Job
-from fedepo.engine.server import Snapshot, Status
+from fedepo.engine.server import Snapshot
 from fedepo.objectives.worker import Buffers
 
 _STATISTICS_MATTER = 1.25
 
 
-def ending(job: Job, snapshot: Snapshot, status: Status, cause: str, weighted: Floats) -> list[str]:
+def ending(run: Run, weighted: Floats, losses: Floats) -> list[str]:
+    """`weighted` are the objectives, and `losses` the clients' own."""
+    job, snapshot, status, cause = run.job, run.snapshot, run.status, run.cause
     done = f"{snapshot.round:,} round{'' if snapshot.round == 1 else 's'}"
     if status == "diverged":
         if not math.isfinite(snapshot.initial):
@@ -22,17 +25,25 @@ def ending(job: Job, snapshot: Snapshot, status: Status, cause: str, weighted: F
         return [f"Diverged. {cause}. {kept}", "Try a smaller step_size." if tunable else ""]
     opening = {
         "converged": f"Converged after {done}.",
-        "round-limit": f"Stopped at the limit of {done}.",
+        "round-limit": f"Stopped after {done}, as chosen."
+        if snapshot.round == job.last_round
+        else f"Stopped at the limit of {done}.",
         "interrupted": f"Interrupted after {done}.",
     }[status]
     if np.isnan(weighted).any():
         return [opening]
     worst = int(weighted.argmax())
     standing = f'The worst weighted loss is {weighted[worst]:.7g} ("{job.setting.names[worst]}").'
-    if job.cells is not None:
-        standing = f"Each client's loss is shrunk towards the pooled loss. {standing}"
+    if job.cells is not None and job.cells.own.any():
+        standing = standing.replace("weighted loss", "weighted loss after shrinkage", 1)
+    elif job.cells is not None:
+        standing = f"The objective, a mean of the clients' losses, is {weighted[worst]:.7g}."
     if weighted[worst] > snapshot.initial + 1e-3 * abs(snapshot.initial):
         standing += f" That is above the initial {snapshot.initial:.4g}."
+    if job.cells is not None and not np.isnan(losses).any():
+        own = job.setting.preference * losses
+        name = job.setting.names[int(own.argmax())]
+        standing += f' The worst client\'s own is {own.max():.4g} ("{name}").'
     return [opening, standing]
 
 

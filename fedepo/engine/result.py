@@ -4,16 +4,17 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fedepo.algorithms.base import Answer
 from fedepo.arrays import Floats
+from fedepo.engine.driver import Run
 from fedepo.engine.history import History
 from fedepo.engine.job import Job
 from fedepo.engine.message import batch_statistics, ending
-from fedepo.engine.server import Snapshot, Status
+from fedepo.engine.server import Status
 from fedepo.metrics.base import LOSS
 from fedepo.metrics.fairness import Figures
 from fedepo.objectives.clients import Clients
@@ -21,6 +22,7 @@ from fedepo.objectives.worker import Buffers
 from fedepo.splits import TEST, TRAIN
 
 if TYPE_CHECKING:
+    import pandas as pd
     from torch import nn
 
 
@@ -69,19 +71,24 @@ class Result:
     model: "nn.Module | None" = field(default=None, repr=False)
     #: The run's folder, if it has one.
     out: Path | None = None
+    #: What `generalize` chose and why, and whether it was worth it, as in `summary.json`.
+    generalization: Mapping[str, Any] | None = field(default=None, repr=False)
+
+    @property
+    def selection(self) -> "pd.DataFrame | None":
+        """Each candidate that `generalize` tried, its held-out score, and the choice."""
+        import pandas as pd
+
+        return (
+            None if self.generalization is None else pd.DataFrame(self.generalization["candidates"])
+        )
 
 
 def conclude(
-    job: Job,
-    clients: Clients,
-    snapshot: Snapshot,
-    history: History,
-    status: Status,
-    cause: str,
-    scored: tuple[Floats, Buffers] | None,
-    notes: Sequence[str],
+    run: Run, clients: Clients, scored: tuple[Floats, Buffers] | None, notes: Sequence[str]
 ) -> Result:
     """`scored` is None if the clients have no more to tell than the snapshot, or did not answer."""
+    job, snapshot, status = run.job, run.snapshot, run.status
     setting = job.setting
     answer = job.algorithm.answer(snapshot.state)
     if scored is None:
@@ -96,13 +103,17 @@ def conclude(
         scores, buffers = scored
         objectives = job.objectives(scores[:, 0, 0])
     losses, weighted = scores[:, 0, 0].copy(), setting.preference * objectives
-    bound = answer.lower_bound
+    # What a run without some of the rows has proved does not hold for all of them.
+    partial = job.variant is not None and job.variant.holds_out
+    bound = None if partial else answer.lower_bound
     gap = None if bound is None else max(0.0, job.algorithm.objective(weighted) - bound)
     w = answer.w.astype(clients.dtype).astype(np.float64)  # the very numbers the clients used
     sentences = [
-        *ending(job, snapshot, status, cause, weighted),
+        *ending(run, weighted, losses),
         *batch_statistics(job, snapshot, weighted, buffers),
-        job.algorithm.explain(snapshot.state, objectives, setting) if snapshot.round else "",
+        job.algorithm.explain(snapshot.state, objectives, setting)
+        if snapshot.round and not partial
+        else "",
         *notes,
     ]
     return Result(
@@ -112,12 +123,12 @@ def conclude(
         worst_weighted_loss=float(weighted.max()),
         lower_bound=bound,
         gap=gap,
-        residuals=answer.residuals,
+        residuals=None if partial else answer.residuals,
         w=w,
         losses=losses,
         dual=np.array(answer.dual),
         clients=_client_results(job, clients, answer, scores),
-        history=history.until(snapshot.round),
+        history=run.history.until(snapshot.round),
         model=clients.model(w, buffers),
     )
 
@@ -128,7 +139,7 @@ def _client_results(
     setting, keys = job.setting, [LOSS, *(metric.name for metric in clients.metrics)]
     results = []
     for name, size, weight, preference, own in zip(
-        setting.names, setting.sizes.tolist(), answer.dual.tolist(), setting.preference.tolist(),
+        setting.names, clients.sizes.tolist(), answer.dual.tolist(), setting.preference.tolist(),
         scores.tolist(), strict=True,
     ):  # fmt: skip
         metrics = {

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -85,20 +86,23 @@ class Server:
 
     def score(self, w: Floats) -> tuple[Floats, Buffers]:
         """`Worker.score` for a model, and the buffers that go with that model."""
-        worker, everyone = self._channel.worker, self._channel.everyone
-        self._channel.w = None
-        sums = worker.statistics(w, everyone)
-        buffers = {name: np.asarray(total / rows) for name, (total, rows) in sums.items()}
-        return worker.score(w, everyone, buffers), buffers
+        channel = self._channel
+        buffers = channel.buffers(w)
+        return channel.worker.score(w, channel.everyone, buffers), buffers
+
+    def loss_moments(self, models: Sequence[Floats], rows: int | str) -> Floats:
+        """See `Worker.loss_moments`."""
+        return self._channel.loss_moments(models, rows)
 
     def _rounds(self, deadline: float, recorder: HistoryRecorder) -> Status | None:
         channel, algorithm, setting = self._channel, self._job.algorithm, self._job.setting
+        limit = self._job.rounds
         if self._origin is None:
             self._begin()
         assert self._origin is not None
         now, clients = self._now, self._federation(channel, 0)
         traced, objectives = next_traced(now.round + 1), self._job.objectives
-        while not now.converged and now.round < setting.rounds:
+        while not now.converged and now.round < limit:
             number, previous = now.round + 1, now.state
             channel.seen = None
             if setting.partial:
@@ -112,7 +116,7 @@ class Server:
             if losses is None:
                 if self._shares_passes and w is getattr(state, "w", None):
                     losses = objectives(channel.forward(w, channel.everyone, _WHOLE, finite=True))
-                elif converged or number == setting.rounds or number % self._interval == 0:
+                elif converged or number == limit or number % self._interval == 0:
                     losses = channel.measure(w)
                     channel.require_finite(losses, channel.everyone, "loss")
             clock = time.perf_counter()
@@ -133,12 +137,12 @@ class Server:
                 break
         if now.converged:
             return "converged"
-        return "round-limit" if now.round >= setting.rounds else None
+        return "round-limit" if now.round >= limit else None
 
     def _begin(self) -> None:
         """Evaluate the initial model. With exact losses that is round 1's forward pass."""
         channel, state = self._channel, self._now.state
-        channel.worker.wait_until_ready()
+        channel.worker.prepare(self._job.variant)
         self._origin = time.perf_counter() - self._now.seconds
         if self._now.round == 0:
             w = self._job.algorithm.answer(state).w

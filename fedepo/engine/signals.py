@@ -18,6 +18,10 @@ class Stop:
         self.signals: list[int] = []
         self._allowed = False
 
+    @property
+    def impatient(self) -> bool:
+        return len(self.signals) > _PATIENCE
+
     @contextmanager
     def interruptible(self) -> Iterator[None]:
         """A signal, also one that came earlier, raises KeyboardInterrupt in this block."""
@@ -46,7 +50,7 @@ class Stop:
 
     def handle(self, number: int, frame: FrameType | None) -> None:
         self.signals.append(number)
-        if self._allowed or len(self.signals) > _PATIENCE:
+        if self._allowed or self.impatient:
             self._allowed = False
             raise KeyboardInterrupt
 

@@ -10,6 +10,7 @@ import numpy as np
 from fedepo.arrays import Floats, Indices, digest
 from fedepo.errors import InputError
 from fedepo.metrics.base import Metric
+from fedepo.objectives.linear import LinearForm
 from fedepo.objectives.worker import Buffers, Worker
 from fedepo.splits import TRAIN
 
@@ -60,6 +61,10 @@ class Clients(ABC):
     def with_l2(self, l2: float) -> Self:
         """The same clients under another L2 term. Only clients with rows have one."""
         raise NotImplementedError
+
+    def linear_form(self, most_parameters: int) -> LinearForm | None:
+        """The model and its loss in closed form, if they have one that is no larger than this."""
+        return None
 
     def for_tuning(self, fraction: float, seed: int) -> Self:
         """Without test rows. Unless they have validation rows, this share is held out as such."""

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 #: The `data.source` of a problem that was given in Python.
 PYTHON = "python"
 #: The scenario keys that `Problem.updated` takes.
-KEYS = ("preference", "shrinkage", "metrics")
+KEYS = ("preference", "shrinkage", "metrics", "generalize")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -41,8 +41,10 @@ class Problem:
     #: The scenario tables that describe it, such as "data" and "model", with defaults filled in.
     settings: Mapping[str, Any]
     preference: Preference = None
-    #: See `CellMap.shrinking`. None if it was not given.
+    #: Whether to choose, on held-out rows, those of the next two that are None: not given.
+    generalize: bool = False
     shrinkage: float | None = None
+    l2: float | None = None
     #: The data in brief, for summaries. None for functions.
     description: Mapping[str, Any] | None = field(default=None, repr=False)
     #: How raw rows became the model's inputs, if fedepo did that.
@@ -61,6 +63,7 @@ class Problem:
         preference: Preference = None,
         metrics: Metrics = None,
         shrinkage: float | None = None,
+        generalize: bool = False,
         seed: int = 0,
     ) -> Self:
         """The problem that `train` solves for these arguments. `seed` fills lazy layers."""
@@ -80,9 +83,15 @@ class Problem:
         }
         description = {"notes": [], "test_sizes": built.split_sizes(TEST).tolist()}
         problem = cls(
-            clients=built, w0=vector_of(built.module), settings=settings, description=description
+            clients=built,
+            w0=vector_of(built.module),
+            settings=settings,
+            description=description,
+            l2=None if l2 is None else weight_decay,
         )
-        return problem.updated(preference=preference, metrics=metrics, shrinkage=shrinkage)
+        return problem.updated(
+            preference=preference, metrics=metrics, shrinkage=shrinkage, generalize=generalize
+        )
 
     @classmethod
     def from_functions(
@@ -124,8 +133,11 @@ class Problem:
             changes["preference"] = plain_preference(keys["preference"])
         if keys.get("shrinkage") is not None:
             changes["shrinkage"] = checked_shrinkage(keys["shrinkage"])
-            if changes["shrinkage"] and not clients.has_rows:
-                raise InputError("shrinkage needs clients with rows, but these are functions.")
+        if "generalize" in keys:
+            changes["generalize"] = check("generalize", keys["generalize"] or False, bool)
+        for key in ("shrinkage", "generalize"):
+            if changes.get(key) and not clients.has_rows:
+                raise InputError(f"{key} needs clients with rows, but these are functions.")
         if "metrics" in keys:
             clients = clients.with_metrics(resolve_metrics(changes.pop("metrics")))
         return replace(self, clients=clients, **changes)
@@ -142,8 +154,17 @@ class Problem:
         """Its part of a stored scenario."""
         # JSON, in which comparisons store this, has no infinity.
         shrinkage = "inf" if self.shrinkage == math.inf else self.shrinkage
-        keys = {"preference": self.preference, "shrinkage": shrinkage}
-        return {key: value for key, value in keys.items() if value is not None} | {**self.settings}
+        keys = {
+            "preference": self.preference,
+            "shrinkage": shrinkage,
+            "generalize": self.generalize or None,
+        }
+        table = {key: value for key, value in keys.items() if value is not None} | {**self.settings}
+        if self.generalize and self.l2 is None:
+            table["model"] = {
+                key: value for key, value in self.settings["model"].items() if key != "l2"
+            }
+        return table
 
 
 def checked_shrinkage(given: Any) -> float:

@@ -2,12 +2,13 @@
 
 import traceback
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from fedepo.arrays import Array, Floats, Indices
 from fedepo.errors import ClientError
 from fedepo.local_work import LocalResult, LocalWork
+from fedepo.objectives.linear import LinearForm, LinearReply
 from fedepo.randomness import Purpose, stream
 
 #: A model's buffers, such as BatchNorm's statistics, by their names in its state dict.
@@ -30,6 +31,16 @@ class Sampler(NamedTuple):
             order = rng.permutation(size)
             for start in range(0, size, self.batch_size):
                 yield order[start : start + self.batch_size]
+
+
+class Variant(NamedTuple):
+    """How `generalize` alters the clients' losses for one fit."""
+
+    #: Decides the folds.
+    seed: int
+    l2: float
+    #: Whether the first fold of each client's training rows is left out.
+    holds_out: bool
 
 
 class Worker(ABC):
@@ -63,7 +74,7 @@ class Worker(ABC):
     def measure(self, w: Floats, members: Indices) -> Floats:
         """The members' losses on all their rows, without dropout. For reporting."""
 
-    def wait_until_ready(self) -> None:  # noqa: B027
+    def prepare(self, variant: Variant | None) -> None:  # noqa: B027
         """Return once the clients can compute, so that start-up is not timed as a round."""
 
     def statistics(self, w: Floats, members: Indices) -> dict[str, tuple[Array, float]]:
@@ -76,6 +87,18 @@ class Worker(ABC):
         These are the figures of the model as it is returned to the user.
         """
         return self.measure(w, members).reshape(-1, 1, 1)
+
+    def loss_moments(
+        self, models: Sequence[tuple[Floats, Buffers]], members: Indices, rows: int | str
+    ) -> Floats:
+        """For each member Σ z zᵀ over a fold or a split, with z = (1, a row's loss by model)."""
+        raise NotImplementedError
+
+    def linear_fits(
+        self, form: LinearForm, w: Floats, left_out: Indices, weights: Floats
+    ) -> LinearReply:
+        """`LinearFits.evaluate` for all the clients. Each fit leaves out a fold."""
+        raise NotImplementedError
 
 
 def client_error(name: str, error: Exception) -> ClientError:

@@ -51,6 +51,7 @@ def build_problem(scenario: Scenario, tuning: float = 0.0) -> Problem:
         clients=clients,
         w0=w0,
         settings=filled.settings(),
+        l2=model.l2 if scenario.l2_given else None,
         description=_description(data),
         preprocessing=data.preprocessing,
     ).updated(**scenario.keys)

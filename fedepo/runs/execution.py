@@ -1,24 +1,29 @@
 """Runs any problem into a folder: checkpoints as it goes, and the outputs at the end."""
 
 import dataclasses
+import re
+import shutil
 from pathlib import Path
+from typing import Any
 
 import tomli_w
 
-from fedepo.engine.driver import Watcher, solve
+from fedepo.engine.driver import Checkpoints, Watcher
 from fedepo.engine.history import History
-from fedepo.engine.job import Job, make_job
+from fedepo.engine.job import make_job
 from fedepo.engine.result import Result
 from fedepo.engine.server import Snapshot
 from fedepo.engine.signals import postponing_signals
+from fedepo.engine.solve import solve
 from fedepo.errors import ClientError, InputError, RunError
 from fedepo.objectives.problem import Problem
 from fedepo.runs import checkpoint
 from fedepo.runs.files import write_atomically
-from fedepo.runs.folder import claimed, discard, save_checkpoint
-from fedepo.runs.formats import SCENARIO, SUMMARY
+from fedepo.runs.folder import claimed, discard, has_checkpoints, save_checkpoint
+from fedepo.runs.formats import SCENARIO, SELECTION, SUMMARY
+from fedepo.runs.loading import read_toml
 from fedepo.runs.outputs import write_outputs
-from fedepo.runs.resuming import resume_point
+from fedepo.runs.resuming import Identity, require_same, resume_point
 from fedepo.runs.scenario import RunConfig
 
 
@@ -34,10 +39,11 @@ def execute(
     if folder is None:
         return solve(*run, watch=watch)
     make_job(problem, config.algorithm, config.plan)  # bad input leaves no folder
-    store = _RunFolder(folder, problem, config, resume)
+    store = _RunFolder(folder, problem, config)
     with claimed(folder, resume):
+        store.open()
         try:
-            result = solve(*run, watch=watch, checkpoints=store)
+            result = solve(*run, watch=watch, checkpoints=_Stage(store, folder))
         except Exception as error:
             store.after(error)
             raise
@@ -49,49 +55,69 @@ def execute(
 
 
 class _RunFolder:
-    """Implements `Checkpoints`. A resumed folder stays as it is until there is something new."""
+    """A resumed folder stays as it is until there is something new to put in it."""
 
-    def __init__(self, folder: Path, problem: Problem, config: RunConfig, resume: bool) -> None:
-        self._folder, self._resume, self._defaults = folder, resume, config.defaults()
-        self._table, self._fingerprint = config.to_table(problem), problem.fingerprint()
+    def __init__(self, path: Path, problem: Problem, config: RunConfig) -> None:
+        self.path = path
+        self.identity = Identity(config.to_table(problem), config.defaults(), problem.fingerprint())
         try:
-            self._text = tomli_w.dumps(self._table)
+            self._text = tomli_w.dumps(self.identity.table)
         except TypeError as error:
-            raise InputError(f"{folder / SCENARIO} cannot hold every setting: {error}.") from None
+            raise InputError(f"{path / SCENARIO} cannot hold every setting: {error}.") from None
         self.touched = False
-        #: Whether this process began the run, and the round of the newest checkpoint.
+        #: Whether this process began the run, and the round of each folder's newest checkpoint.
         self._new = False
-        self._saved_round: int | None = None
+        self.saved: dict[Path, int] = {}
 
-    def restore(self, job: Job) -> tuple[Snapshot, History] | None:
-        start = None
-        if self._resume:
-            start = resume_point(self._folder, self._table, self._defaults, self._fingerprint, job)
-        if start is None:
-            self._new = True
-            write_atomically(self._folder / SCENARIO, self._text)
-        else:
-            self._saved_round = start[0].round
-        return start
-
-    def save(self, snapshot: Snapshot, history: History) -> None:
-        content = checkpoint.encode(snapshot, history, self._table, self._fingerprint)
-        save_checkpoint(self._folder, snapshot.round, content)
-        self._saved_round = snapshot.round
-        self.touch()
+    def open(self) -> None:
+        table, defaults, _ = self.identity
+        self._new = not has_checkpoints(self.path)
+        if self._new:
+            if (self.path / SCENARIO).is_file():
+                require_same(read_toml(self.path / SCENARIO), table, defaults, self.path)
+            write_atomically(self.path / SCENARIO, self._text)
 
     def touch(self) -> None:
         if not self.touched:
-            write_atomically(self._folder / SCENARIO, self._text)
-            (self._folder / SUMMARY).unlink(missing_ok=True)
+            write_atomically(self.path / SCENARIO, self._text)
+            (self.path / SUMMARY).unlink(missing_ok=True)
             self.touched = True
 
     def after(self, error: Exception) -> None:
         """Say how to go on; or, if no round is done, leave nothing to block the corrected run."""
         fault = isinstance(error, RunError) and not isinstance(error, ClientError)
-        if self._new and not self._saved_round and not (fault and self._saved_round == 0):
-            discard(self._folder)
-        elif isinstance(error, RunError) and self._saved_round is not None:
-            error.add_note(
-                f"Round {self._saved_round:,} is saved in {self._folder}. Continue with --resume."
-            )
+        if self._new and not any(self.saved.values()) and not (fault and self.saved):
+            discard(self.path)
+        elif isinstance(error, RunError) and self.saved:
+            done = self.saved.get(self.path)
+            what = "The search so far" if done is None else f"Round {done:,}"
+            error.add_note(f"{what} is saved in {self.path}. Continue with --resume.")
+
+
+@dataclasses.dataclass(frozen=True)
+class _Stage:
+    """The checkpoints of the run itself, or of one of the runs by which `generalize` chooses."""
+
+    run: _RunFolder
+    path: Path
+
+    def restore(self, initial_state: Any) -> tuple[Snapshot, History] | None:
+        if start := resume_point(self.path, self.run.identity, initial_state, self.run.path):
+            self.run.saved[self.path] = start[0].round
+        return start
+
+    def save(self, snapshot: Snapshot, history: History) -> None:
+        table, _, fingerprint = self.run.identity
+        save_checkpoint(
+            self.path, snapshot.round, checkpoint.encode(snapshot, history, table, fingerprint)
+        )
+        self.run.saved[self.path] = snapshot.round
+        self.run.touch()
+
+    def stage(self, name: str) -> Checkpoints:
+        return _Stage(self.run, self.path / SELECTION / re.sub(r"[^\w.+]+", "-", name))
+
+    def clear_stages(self, keep: str) -> None:
+        for folder in (self.path / SELECTION).iterdir():
+            if folder.name != keep:
+                shutil.rmtree(folder, ignore_errors=True)

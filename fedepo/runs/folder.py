@@ -1,8 +1,9 @@
 """A run's folder: who may write to it, and the checkpoints it keeps."""
 
+import shutil
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from fedepo.errors import InputError
 from fedepo.runs import checkpoint
 from fedepo.runs.checkpoint import Checkpoint, DamagedError
 from fedepo.runs.files import remove_partial_files, write_atomically
-from fedepo.runs.formats import SCENARIO
+from fedepo.runs.formats import SCENARIO, SELECTION
 
 _LOCK = ".lock"
 _KEPT_CHECKPOINTS = 2
@@ -72,6 +73,8 @@ def claimed(folder: Path, resume: bool, marker: str = SCENARIO) -> Iterator[None
 def save_checkpoint(folder: Path, round: int, content: bytes) -> None:
     """Write a checkpoint, and only then drop all but the one before it."""
     file = folder / f"checkpoint-{round:09d}.safetensors"
+    with suppress(OSError):  # the write then says why
+        folder.mkdir(parents=True, exist_ok=True)
     write_atomically(file, content)
     # Later ones exist only if the run has diverged and gone back to its last finite model.
     kept = [other for other in _checkpoints(folder) if other <= file][:_KEPT_CHECKPOINTS]
@@ -83,6 +86,12 @@ def discard(folder: Path) -> None:
     """Free the folder of a run that has done no round."""
     for file in [*_checkpoints(folder), folder / SCENARIO]:
         file.unlink(missing_ok=True)
+    shutil.rmtree(folder / SELECTION, ignore_errors=True)
+
+
+def has_checkpoints(folder: Path) -> bool:
+    """Of the run, or of its search."""
+    return any(map(_checkpoints, [folder, *folder.glob(f"{SELECTION}/*")]))
 
 
 def newest_checkpoint(folder: Path) -> Checkpoint | None:

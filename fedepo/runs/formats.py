@@ -1,7 +1,7 @@
 """What is stored by name, and how a reader fills in what an older writer did not know.
 
 Format 1 holds histories by position, and a client's figures as four fixed fields. Format 2 names
-the history's columns, and adds each client's `metrics` with their directions.
+the history's columns, and adds each client's `metrics` with their directions, and `generalization`.
 """
 
 import dataclasses
@@ -27,6 +27,7 @@ HISTORY = "history.csv"
 MODEL = "model.safetensors"
 DUALS = "duals.safetensors"
 PREPROCESSING = "preprocessing.json"
+SELECTION = "selection"
 STUDY = "study.json"
 TRIALS = "trials"
 
@@ -35,7 +36,7 @@ _FORMAT_1_COLUMNS = (
     *("exact", "clients", "gradient_steps", "bytes"),
 )
 #: The keys of `summary.json` and `study.json` that an older writer left out.
-_ADDED_KEYS = {"metrics": {"accuracy": {"higher_is_better": True}}}
+_ADDED_KEYS = {"metrics": {"accuracy": {"higher_is_better": True}}, "generalization": None}
 
 
 def stored_history(

@@ -58,6 +58,7 @@ def summary(problem: Problem, config: RunConfig, result: Result) -> dict[str, An
         "metrics": described_metrics(problem),
         "fairness": fairness([client.metrics for client in result.clients], directions),
         "clients": [dataclasses.asdict(client) for client in result.clients],
+        "generalization": result.generalization,
         "data": problem.description,
         "versions": versions(),
     }

@@ -4,48 +4,48 @@ import json
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from fedepo.engine.history import History
-from fedepo.engine.job import Job
-from fedepo.engine.server import Snapshot, initial_state
+from fedepo.engine.server import Snapshot
 from fedepo.errors import InputError
 from fedepo.runs.folder import newest_checkpoint
-from fedepo.runs.formats import SCENARIO
-from fedepo.runs.loading import read_toml
 
 #: What may change on resuming. Data may move, since its content is compared instead.
 _FREE = ("rounds", "engine.", "compare.", "metrics")
 
 
+class Identity(NamedTuple):
+    """What a stored run must have in common with the one that continues it."""
+
+    table: Mapping[str, Any]
+    defaults: Mapping[str, Any]
+    fingerprint: Mapping[str, str]
+
+
 def resume_point(
-    folder: Path,
-    table: Mapping[str, Any],
-    defaults: Mapping[str, Any],
-    fingerprint: Mapping[str, str],
-    job: Job,
+    folder: Path, identity: Identity, initial_state: Any, run: Path
 ) -> tuple[Snapshot, History] | None:
-    """Where the run in `folder` stands; None if it saved nothing. A changed run is refused."""
-    stored = newest_checkpoint(folder)
-    if stored is None:
-        if (folder / SCENARIO).is_file():
-            require_same(read_toml(folder / SCENARIO), table, defaults, folder)
+    """Where the checkpoints in `folder` stand; None if there are none. A changed run is refused.
+
+    `run` is the run's own folder: the same, or the one that this is a stage of.
+    """
+    table = identity.table
+    if (stored := newest_checkpoint(folder)) is None:
         return None
-    require_same(stored.scenario, table, defaults, folder)
-    require_same_fingerprint(stored.fingerprint, fingerprint, folder)
+    require_same(stored.scenario, table, identity.defaults, run)
+    require_same_fingerprint(stored.fingerprint, identity.fingerprint, run)
     try:
-        snapshot, history = stored.restore(initial_state(job))
+        snapshot, history = stored.restore(initial_state)
     except InputError as error:
-        raise InputError(f"cannot resume {folder}: {error}") from None
-    if snapshot.round > job.plan.rounds:
+        raise InputError(f"cannot resume {run}: {error}") from None
+    if folder == run and snapshot.round > table["rounds"]:
         raise InputError(
-            f"cannot resume {folder}: rounds is {job.plan.rounds}, but the run has already "
+            f"cannot resume {run}: rounds is {table['rounds']}, but the run has already "
             f"done {snapshot.round}. Raise rounds."
         )
-    if (
-        stored.scenario["rounds"] != job.plan.rounds
-        and table["algorithm"].get("schedule") == "cosine"
-    ):
+    cosine = table["algorithm"].get("schedule") == "cosine"
+    if cosine and stored.scenario["rounds"] != table["rounds"]:
         warnings.warn(
             "the cosine schedule now stretches over the new number of rounds, so the result "
             "differs from a run that had this many from the start.",

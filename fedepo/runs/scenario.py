@@ -64,7 +64,9 @@ class RunConfig:
     def defaults(self) -> dict[str, Any]:
         """The default of each key, in the form of `to_table`."""
         sections = {section: getattr(self, section, None) for section in SECTIONS}
-        return Plan.defaults() | {key: each.defaults() for key, each in sections.items() if each}
+        tables = {key: each.defaults() for key, each in sections.items() if each}
+        tables.get("model", {}).pop("l2", None)  # a stored scenario lacks it only if it was chosen
+        return Plan.defaults() | tables
 
     def _tables(self, *sections: str) -> dict[str, Any]:
         return {
@@ -83,6 +85,8 @@ class Scenario(RunConfig):
     partition: Partition | None
     #: None for the synthetic families, which are objectives without data.
     model: Model | None
+    #: Whether the scenario states `model.l2`, which `generalize` then leaves alone.
+    l2_given: bool
     #: Those of `Problem.updated`'s keys that are given.
     keys: Mapping[str, Any]
 
@@ -117,6 +121,7 @@ def from_table(table: Mapping[str, Any], folder: Path) -> Scenario:
         data=data,
         partition=_chosen("partition", partition, PARTITIONS) if sections["partition"] else None,
         model=model_from_table(sections["model"], folder) if isinstance(data, Source) else None,
+        l2_given="l2" in sections["model"],
         keys=_problem_keys(table, folder),
     )
 
@@ -153,6 +158,7 @@ def _problem_keys(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
         keys["preference"] = plain_preference(keys["preference"])
     if "shrinkage" in keys:
         checked_shrinkage(keys["shrinkage"])
+    check("generalize", keys.get("generalize", False), bool)
     if "metrics" in keys:
         names = check("metrics", keys["metrics"], tuple[str, ...] | str)
         names = [names] if isinstance(names, str) else names

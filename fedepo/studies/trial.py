@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from fedepo.algorithms.base import Algorithm
-from fedepo.engine.driver import solve
 from fedepo.engine.history import History
 from fedepo.engine.job import Engine, Plan
 from fedepo.engine.result import ClientResult
+from fedepo.engine.solve import solve
 from fedepo.errors import InputError
 from fedepo.objectives.problem import Problem
 

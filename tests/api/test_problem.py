@@ -1,6 +1,7 @@
 """A problem given in Python can do all that a scenario can: be stored, resumed and compared."""
 
 import json
+import signal
 
 import numpy as np
 import pytest
@@ -44,17 +45,16 @@ def stop_after(monkeypatch):
 
     def arm(rounds):
         monkeypatch.setattr(backend, "STRETCH", 0)
-        save = driver._Progress.save
+        advance = driver.Driver._advance
 
-        def interrupting(self, final):
-            if self.snapshot.round == rounds and not final:
-                monkeypatch.setattr(driver._Progress, "save", save)
-                import signal
-
+        def interrupting(self, run, backend):
+            more = advance(self, run, backend)
+            if run.snapshot.round == rounds:
+                monkeypatch.setattr(driver.Driver, "_advance", advance)
                 signal.raise_signal(signal.SIGINT)
-            save(self, final)
+            return more
 
-        monkeypatch.setattr(driver._Progress, "save", interrupting)
+        monkeypatch.setattr(driver.Driver, "_advance", interrupting)
 
     return arm
 

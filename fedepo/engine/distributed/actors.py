@@ -13,7 +13,7 @@ from ray import cloudpickle
 from ray.actor import ActorHandle
 from threadpoolctl import threadpool_limits
 
-from fedepo.arrays import Floats, Indices
+from fedepo.arrays import Indices
 from fedepo.engine.distributed.allocator import collector_paused, keep_freed_memory
 from fedepo.engine.distributed.payload import Payload, pack
 from fedepo.engine.distributed.transport import RayTransport, SocketTransport, Transport
@@ -116,8 +116,8 @@ class ServerActor:
             self._worker.clear_suspicion()
         return pack(report)
 
-    def score(self, w: Floats) -> Payload:
+    def ask(self, method: str, arguments: tuple[Any, ...]) -> Payload:
         try:
-            return pack(self._server.score(w))
+            return pack(getattr(self._server, method)(*arguments))
         except (InputError, RunError) as error:
             return pack(error)

@@ -20,7 +20,6 @@ from ray.exceptions import (
 )
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from fedepo.arrays import Floats
 from fedepo.engine.backend import STRETCH
 from fedepo.engine.distributed.actors import ClientActor, Contact, ServerActor
 from fedepo.engine.distributed.cluster import cluster
@@ -32,7 +31,6 @@ from fedepo.engine.job import Engine, Job
 from fedepo.engine.server import Report, Snapshot
 from fedepo.errors import InputError, RunError, listing
 from fedepo.objectives.clients import Clients
-from fedepo.objectives.worker import Buffers
 
 _SERVER = -1
 #: An actor is unschedulable if its node had died, and Ray had not yet noticed.
@@ -44,16 +42,14 @@ _SNAPSHOT_BYTES_PER_SECOND = 20 * 2**20
 
 
 @contextmanager
-def ray_backend(
-    job: Job, clients: Clients, engine: Engine, start: Snapshot
-) -> Iterator["RayBackend"]:
+def ray_backend(job: Job, clients: Clients, engine: Engine) -> Iterator["RayBackend"]:
     """The back end on Ray. What can be refused before Ray starts is refused then."""
     if not ray.is_initialized() and engine.address is None:
         clients.check_device(engine.device)
         place(clients, engine, this_machine(engine))
     _check_travels(job, clients)
     with cluster(engine.address):
-        backend = RayBackend(job, clients, engine, start)
+        backend = RayBackend(clients, engine)
         try:
             yield backend
         finally:
@@ -66,8 +62,8 @@ class RayBackend:
     Rounds are deterministic, so going over one again changes nothing.
     """
 
-    def __init__(self, job: Job, clients: Clients, engine: Engine, start: Snapshot) -> None:
-        self._job, self._dtype, self._engine, self._snapshot = job, clients.dtype, engine, start
+    def __init__(self, clients: Clients, engine: Engine) -> None:
+        self._dtype, self._engine = clients.dtype, engine
         nodes = live_nodes()
         self._placement = place(clients, engine, nodes)
         self._home = ray.get_runtime_context().get_node_id()
@@ -79,11 +75,7 @@ class RayBackend:
         self._actors: dict[int, Any] = {}
         self._loading: dict[int, Any] = {}
         self._addresses: dict[int, str | None] = {}
-        self._attached = False
-        self._pending: Any = None
-        self._snapshot_due = 0.0
         self._failures: Counter[int] = Counter()
-        self._failed_at = -1
         self._suspects: set[int] = set()
         self._replaced: list[int] = []
 
@@ -97,6 +89,11 @@ class RayBackend:
         whose += [listing(self._names(sorted(clients)))] if clients else []
         what = "1 lost actor was" if count == 1 else f"{count} lost actors were"
         return [f"{what} replaced ({' and '.join(whose)}); no work was skipped."]
+
+    def begin(self, job: Job, start: Snapshot) -> None:
+        self._job, self._snapshot, self._attached = job, start, False
+        self._pending: Any = None
+        self._snapshot_due, self._failed_at = 0.0, -1
 
     def advance(self) -> Report:
         while True:
@@ -122,13 +119,13 @@ class RayBackend:
                 return report._replace(error=None)
             return report
 
-    def score(self, w: Floats, hurry: bool) -> tuple[Floats, Buffers] | None:
+    def ask(self, method: str, arguments: tuple[Any, ...], hurry: bool) -> Any:
         if hurry and not self._attached:
             return None
         while True:
             try:
                 self._attach()
-                reply = self._get(self._actors[_SERVER].score.remote(w)).open()
+                reply = self._get(self._actors[_SERVER].ask.remote(method, arguments)).open()
                 if isinstance(reply, Exception):
                     raise reply
                 return reply
@@ -248,7 +245,7 @@ class RayBackend:
         )
 
     def _names(self, clients: list[int]) -> list[str]:
-        return [self._job.setting.names[client] for client in clients]
+        return [self._clients.names[client] for client in clients]
 
     def _end(self, index: int) -> None:
         self._loading.pop(index, None)

@@ -9,7 +9,8 @@ from fedepo.arrays import Array, Floats, Indices
 from fedepo.engine.distributed.transport import Transport
 from fedepo.errors import RunError
 from fedepo.local_work import LocalResult, LocalWork
-from fedepo.objectives.worker import Buffers, Sampler, Worker
+from fedepo.objectives.linear import LinearForm, LinearReply
+from fedepo.objectives.worker import Buffers, Sampler, Variant, Worker
 
 _ONE = np.ones(1)
 
@@ -59,8 +60,8 @@ class RemoteWorkers(Worker):
         self._everyone = self._split(np.arange(count))
         self._last: list[_Part] = []
 
-    def wait_until_ready(self) -> None:
-        self._ask(self._everyone, lambda part: ("wait_until_ready",))
+    def prepare(self, variant: Variant | None) -> None:
+        self._ask(self._everyone, lambda part: ("prepare", variant))
 
     def losses(self, w: Floats, members: Indices, sampler: Sampler) -> Floats:
         w, self._last = self._cast(w), self._parts(members)
@@ -117,6 +118,28 @@ class RemoteWorkers(Worker):
         w, parts = self._cast(w), self._parts(members)
         replies = self._ask_each(parts, lambda part: ("score", w, part.members, buffers))
         return _in_order(parts, replies)
+
+    def loss_moments(
+        self, models: Sequence[tuple[Floats, Buffers]], members: Indices, rows: int | str
+    ) -> Floats:
+        sent, parts = [(self._cast(w), buffers) for w, buffers in models], self._parts(members)
+        replies = self._ask_each(parts, lambda part: ("loss_moments", sent, part.members, rows))
+        return _in_order(parts, replies)
+
+    def linear_fits(
+        self, form: LinearForm, w: Floats, left_out: Indices, weights: Floats
+    ) -> LinearReply:
+        def request(part: _Part) -> tuple[Any, ...]:
+            own = weights[part.positions]
+            return "linear_fits", form, w, left_out, own if len(own) > 1 else np.ones_like(own)
+
+        parts = self._everyone
+        *by_client, hessians = zip(*self._ask(parts, request), strict=True)
+        total = sum(
+            each if len(part.members) > 1 else weights[part.positions[0], :, None, None] * each
+            for part, each in zip(parts, hessians, strict=True)
+        )
+        return LinearReply._make([*(_in_order(parts, each) for each in by_client), total])
 
     def clear_suspicion(self) -> None:
         self._suspects = ()

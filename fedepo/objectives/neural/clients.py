@@ -16,6 +16,7 @@ from fedepo.errors import InputError
 from fedepo.metrics.base import Metric
 from fedepo.metrics.builtin import ACCURACY
 from fedepo.objectives.clients import Clients
+from fedepo.objectives.linear import LinearForm
 from fedepo.objectives.neural import rng
 from fedepo.objectives.neural.batches.store import Rows
 from fedepo.objectives.neural.gradients.forward import ChunkedForward
@@ -114,6 +115,25 @@ class TorchClients(Clients):
 
     def with_l2(self, l2: float) -> Self:
         return replace(self, l2=l2)
+
+    def linear_form(self, most_parameters: int) -> LinearForm | None:
+        loss, layers = self.criterion.closed_form, affine_layers(self.module) or []
+        layer = next((each for each in layers if isinstance(each, nn.Linear)), None)
+        if loss is None or layer is None or not all(p.requires_grad for p in layer.parameters()):
+            return None
+        form = LinearForm(loss, layer.in_features, layer.out_features, layer.bias is not None)
+        if form.size > most_parameters or not self.read_only:
+            return None
+        for _, batch in (
+            chunk
+            for split in (TRAIN, VALIDATION)
+            if self.split_sizes(split).any()
+            for chunk in self.data[split].chunks()
+        ):
+            ignores = loss == "softmax" and (batch.targets < 0).any()
+            if ignores or batch.tensors[0][0].numel() != form.features:
+                return None
+        return form
 
     def for_tuning(self, fraction: float, seed: int) -> Self:
         train = self.data[TRAIN]

@@ -1,6 +1,6 @@
 """Forward passes for reporting: losses, metrics and the buffers of the returned model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -8,7 +8,7 @@ import torch
 from fedepo.arrays import Array, Floats, Indices
 from fedepo.metrics.base import Metric, Predictions
 from fedepo.objectives.neural.batches.store import Rows, offsets_of
-from fedepo.objectives.neural.gradients.forward import ChunkedForward
+from fedepo.objectives.neural.gradients.forward import ChunkedForward, Pass
 from fedepo.objectives.worker import Sampler, client_error
 
 _FIXED = Sampler(seed=0, round=0, batch_size=None)
@@ -16,26 +16,23 @@ _FIXED = Sampler(seed=0, round=0, batch_size=None)
 
 def client_sums(values: Floats, counts: Indices) -> Floats:
     """The sum of each client's run of values; 0 for a client that has none."""
-    sums = np.zeros(len(counts))
+    sums = np.zeros((len(counts), *values.shape[1:]))
     sums[counts > 0] = np.add.reduceat(values, offsets_of(counts)[:-1][counts > 0])
     return sums
 
 
-@torch.no_grad()
 def evaluate(
     passes: ChunkedForward, data: Rows, members: Indices, metrics: Sequence[Metric] = ()
 ) -> Floats:
     """Each member's mean loss and then its metrics, under the network as it stands; or NaN."""
-    chunks, counts = passes.cut(data, members, [None] * len(members))
-    losses, mass = np.zeros((2, counts.sum()))
     predictor, parts = passes.criterion.predictor, []
     probabilities = any(metric.response == "predict_proba" for metric in metrics)
-    for chunk in chunks:
-        done = passes.forward(data, chunk, _FIXED)
-        losses[chunk.span] = done.losses.cpu().numpy()
-        mass[chunk.span] = 1.0 if done.mass is None else done.mass.cpu().numpy()
+
+    def predict(done: Pass) -> None:
         if metrics and predictor:
             parts.append(predictor(done.outputs, done.targets, probabilities))
+
+    losses, mass, counts = _row_losses(passes, data, members, predict)
     figures = np.full((len(members), 1 + len(metrics)), np.nan)
     with np.errstate(invalid="ignore"):
         figures[:, 0] = client_sums(losses, counts) / client_sums(mass, counts)
@@ -45,6 +42,28 @@ def evaluate(
             own = predictor.counted(everyone.rows(slice(end - count, end)))
             figures[at, 1:] = [_computed(metric, own, passes.names[member]) for metric in metrics]
     return figures
+
+
+def row_losses(passes: ChunkedForward, data: Rows, members: Indices) -> Floats:
+    """The members' rows' losses, scaled so that each member's have its loss as their mean."""
+    losses, mass, counts = _row_losses(passes, data, members)
+    divisors = client_sums(mass, counts)
+    return losses * np.repeat(counts / np.where(divisors > 0, divisors, 1), counts)
+
+
+@torch.no_grad()
+def _row_losses(
+    passes: ChunkedForward, data: Rows, members: Indices, see: Callable[[Pass], None] | None = None
+) -> tuple[Floats, Floats, Indices]:
+    chunks, counts = passes.cut(data, members, [None] * len(members))
+    losses, mass = np.zeros((2, counts.sum()))
+    for chunk in chunks:
+        done = passes.forward(data, chunk, _FIXED)
+        losses[chunk.span] = done.losses.cpu().numpy()
+        mass[chunk.span] = 1.0 if done.mass is None else done.mass.cpu().numpy()
+        if see:
+            see(done)
+    return losses, mass, counts
 
 
 def _computed(metric: Metric, predictions: Predictions, client: str) -> float:

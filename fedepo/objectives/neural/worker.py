@@ -10,13 +10,15 @@ from torch import Tensor
 from fedepo.arrays import Array, Floats, Indices
 from fedepo.local_work import LocalResult, LocalWork
 from fedepo.metrics.base import Metric
+from fedepo.objectives.linear import LinearForm, LinearReply
+from fedepo.objectives.neural.batches.folds import Folds
 from fedepo.objectives.neural.batches.store import Rows
-from fedepo.objectives.neural.evaluate import buffer_sums, client_sums, evaluate
+from fedepo.objectives.neural.evaluate import buffer_sums, client_sums, evaluate, row_losses
 from fedepo.objectives.neural.gradients.forward import Chunk, ChunkedForward
 from fedepo.objectives.neural.gradients.local_sgd import LocalSGD
 from fedepo.objectives.neural.gradients.strategy import Task
 from fedepo.objectives.neural.model.flat import Mode
-from fedepo.objectives.worker import Buffers, Sampler, Worker
+from fedepo.objectives.worker import Buffers, Sampler, Variant, Worker
 from fedepo.splits import TRAIN
 
 #: Graphs are kept up to this size. Beyond it the backward pass repeats a chunk's forward pass.
@@ -42,13 +44,22 @@ class TorchWorker(Worker):
         self, passes: ChunkedForward, data: Mapping[str, Rows], l2: float, metrics: Sequence[Metric]
     ) -> None:
         self._passes, self._network = passes, passes.network
-        self._data, self._l2, self._metrics = data, l2, metrics
-        self._train = train = data[TRAIN]
-        self._sizes = train.sizes
+        self._data, self._metrics = data, metrics
+        self._folds: Folds | None = None
+        self._train_on(data[TRAIN], l2)
+
+    def _train_on(self, train: Rows, l2: float) -> None:
+        self._train, self._l2, self._sizes = train, l2, train.sizes
         everyone = np.arange(len(self._sizes))
-        self._whole = passes.cut(train, everyone, [None] * len(everyone))
-        self._local_sgd = LocalSGD(passes, train, l2)
+        self._whole = self._passes.cut(train, everyone, [None] * len(everyone))
+        self._local_sgd = LocalSGD(self._passes, train, l2)
         self._last: _Forward | None = None
+
+    def prepare(self, variant: Variant | None) -> None:
+        if variant is not None:
+            self._folds = self._folds or Folds(self._data, self._passes.ids, variant.seed)
+            train = self._folds.training_rows() if variant.holds_out else self._data[TRAIN]
+            self._train_on(train, variant.l2)
 
     def losses(self, w: Floats, members: Indices, sampler: Sampler) -> Floats:
         self._begin(w, "train")
@@ -121,6 +132,27 @@ class TorchWorker(Worker):
         ]
         splits[0][:, 0] += self._penalty()
         return np.stack(splits, axis=1)
+
+    def loss_moments(
+        self, models: Sequence[tuple[Floats, Buffers]], members: Indices, rows: int | str
+    ) -> Floats:
+        assert self._folds is not None
+        data = self._data[rows] if isinstance(rows, str) else self._folds.rows(rows)
+        counts = data.sizes[members]
+        z = np.ones((counts.sum(), 1 + len(models)))
+        for column, (w, buffers) in enumerate(models, 1):
+            self._begin(w, "eval", buffers)
+            z[:, column] = row_losses(self._passes, data, members)
+        moments = client_sums(z[:, :, None] * z[:, None], counts)
+        if not self._passes.criterion.separable:  # each row was given its batch's loss
+            moments[:, 1:, 1:] = np.nan
+        return moments
+
+    def linear_fits(
+        self, form: LinearForm, w: Floats, left_out: Indices, weights: Floats
+    ) -> LinearReply:
+        assert self._folds is not None
+        return self._folds.linear_fits(form, w, left_out, weights)
 
     def _begin(self, w: Floats, mode: Mode, buffers: Buffers | None = None) -> None:
         self._last = None

@@ -112,6 +112,9 @@ class SelectedRows(Rows):
         self.offsets = np.searchsorted(self.picks, self.source.offsets)
         self.lazy, self.random = self.source.lazy, self.source.random
 
+    def targets(self) -> Array | None:
+        return None if (targets := self.source.targets()) is None else targets[self.picks]
+
     def take(self, rows: slice | Indices) -> Batch:
         return self.source.take(self.picks[rows])
 

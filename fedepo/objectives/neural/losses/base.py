@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from torch import Tensor, nn
 from torch.nn import functional
 
+from fedepo.objectives.linear import ClosedForm
 from fedepo.objectives.neural.losses.predictions import Classes, Numbers, Predictor
 
 _VECTOR_WIDTH = 16
@@ -28,6 +29,8 @@ class Criterion(NamedTuple):
     mass: Callable[[Tensor], Tensor] | None = None
     #: The module behind these functions, if any. Its tensors must follow the model's device.
     module: nn.Module | None = None
+    #: Its name, if it is one of the plain losses whose derivatives are written out.
+    closed_form: ClosedForm | None = None
 
 
 def row_means(values: Tensor) -> Tensor:
@@ -52,5 +55,5 @@ def _squared_error(outputs: Tensor, targets: Tensor) -> Tensor:
     return row_means((outputs.reshape(targets.shape) - targets).square())
 
 
-CROSS_ENTROPY = Criterion(_cross_entropy, Classes(), convex=True)
-SQUARED_ERROR = Criterion(_squared_error, Numbers(), convex=True)
+CROSS_ENTROPY = Criterion(_cross_entropy, Classes(), convex=True, closed_form="softmax")
+SQUARED_ERROR = Criterion(_squared_error, Numbers(), convex=True, closed_form="squared")

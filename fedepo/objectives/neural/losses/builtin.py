@@ -10,6 +10,7 @@ from torch.nn import functional
 
 from fedepo.arrays import Array
 from fedepo.errors import InputError
+from fedepo.objectives.linear import ClosedForm
 from fedepo.objectives.neural.losses.base import Criterion, across_rows, row_means
 from fedepo.objectives.neural.losses.labels import has_labels, labels_for, squeezed
 from fedepo.objectives.neural.losses.predictions import Classes, Numbers, YesOrNo
@@ -88,6 +89,7 @@ def of_labels(loss: Any, outputs: Tensor, y: Tensor) -> Criterion:
             f"{_shapes(outputs, y)} {type(loss).__name__} needs the classes on axis 1 of the "
             f"outputs, and then labels of shape {wanted} or float probabilities like the outputs."
         )
+    plain = type(loss) is nn.CrossEntropyLoss and loss.weight is None and not loss.label_smoothing
     weighted_mean = loss.reduction == "mean"
     rows = _Unreduced.of(loss, outputs)
     return Criterion(
@@ -96,6 +98,7 @@ def of_labels(loss: Any, outputs: Tensor, y: Tensor) -> Criterion:
         convex=_has_no_negative_weight(loss),
         mass=rows.mass if weighted_mean else None,
         module=loss,
+        closed_form="softmax" if plain and loss.ignore_index < 0 else None,
     )
 
 
@@ -121,7 +124,12 @@ def elementwise(loss: Any, outputs: Tensor, y: Tensor, targets: Array | None) ->
         convex = convex and targets is not None  # only then are they known to lie in [0, 1]
     logits = isinstance(loss, nn.BCEWithLogitsLoss)
     predictor = YesOrNo(logits) if isinstance(loss, OF_YES_OR_NO) else Numbers()
-    return Criterion(rows.of_values, predictor, convex, module=loss)
+    form: ClosedForm | None = None
+    if isinstance(loss, nn.MSELoss) and not (rows.sums and outputs[0].numel() > 1):
+        form = "squared"
+    elif logits and outputs[0].numel() == 1 and not list(loss.buffers()):
+        form = "logistic"
+    return Criterion(rows.of_values, predictor, convex, module=loss, closed_form=form)
 
 
 def _has_no_negative_weight(loss: nn.Module) -> bool:

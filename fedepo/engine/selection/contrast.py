@@ -1,0 +1,111 @@
+"""Was it worth it? Sets the chosen model against the pooled one, on rows that neither has seen.
+
+All comes from `Worker.loss_moments`: for each client Σ z zᵀ, with z = (1, ℓ_chosen, ℓ_pooled).
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fedepo.arrays import Floats
+
+_RESAMPLES = 2000
+_DIFFERENCE = np.array([1.0, -1.0])
+
+
+def standard_error(moments: Floats, weights: Floats) -> float:
+    """Of Σ weights_k (the one model's mean loss − the other's)."""
+    seen = moments[:, 0, 0] > 0
+    variances = _DIFFERENCE @ _estimates(moments[seen])[1] @ _DIFFERENCE
+    return math.sqrt(max(0.0, weights[seen] ** 2 @ variances))
+
+
+def contrast(moments: Floats, names: Sequence[str], preference: Floats) -> dict[str, Any]:
+    """As JSON data. An interval is NaN where the loss gives no value for each row."""
+    from scipy.special import stdtrit
+
+    seen = np.flatnonzero(moments[:, 0, 0] > 0)
+    counts, (means, covariances) = moments[seen, 0, 0], _estimates(moments[seen])
+    spreads = [covariances[:, 0, 0], covariances[:, 1, 1], _DIFFERENCE @ covariances @ _DIFFERENCE]
+    margins = stdtrit(counts - 1, 0.975)[:, None] * np.sqrt(np.column_stack(spreads).clip(min=0))
+    keys = "fair", "pooled", "fair_ci95", "pooled_ci95", "difference_ci95"
+    clients = [
+        {"name": names[k], "rows": int(count)} | dict(zip(keys, figures, strict=True))
+        for k, count, figures in zip(
+            seen.tolist(), counts, np.hstack([means, margins]).tolist(), strict=True
+        )
+    ]
+
+    def worst_tenth(losses: Floats) -> Floats:
+        ordered = np.sort(preference[seen, None] * losses, axis=-2)
+        return np.asarray(ordered[..., -math.ceil(len(seen) / 10) :, :].mean(-2))
+
+    def all_rows(losses: Floats) -> Floats:
+        return np.asarray(counts @ losses / counts.sum())
+
+    resampled = _resampled(means, covariances)
+    changes = {}
+    for key, statistic in (("worst_clients", worst_tenth), ("all_rows", all_rows)):
+        fair, pooled = statistic(means).tolist()
+        low, high = np.quantile(statistic(resampled) @ _DIFFERENCE, [0.025, 0.975]).tolist()
+        changes[key] = {
+            "fair": fair,
+            "pooled": pooled,
+            "difference_low": low,
+            "difference_high": high,
+        }
+    return changes | {"clients": clients}
+
+
+def verdict(found: dict[str, Any], rows: str) -> str:
+    """The answer in words."""
+    worst, everyone = found["worst_clients"], found["all_rows"]
+    if not (math.isfinite(worst["fair"]) and math.isfinite(worst["pooled"])):
+        return f"On the {rows} a loss is not finite, so it cannot be set against the pooled model."
+    whose = "worst client's" if len(found["clients"]) <= 10 else "worst tenth's"
+    low, high = worst["difference_low"], worst["difference_high"]
+    if math.isnan(low):
+        judgement = "This loss gives no value for each row, so the noise is not known."
+    elif high < 0:
+        judgement = "The gain is larger than the noise."
+    elif low > 0:
+        judgement = "The pooled model is better, by more than the noise."
+    else:
+        what = "gain" if worst["fair"] < worst["pooled"] else "difference"
+        judgement = f"The {what} is within the noise: these rows do not show that it is worth it."
+    return (
+        f"On the {rows}, the {whose} loss is {worst['fair']:.4g}, against {worst['pooled']:.4g} "
+        f"under the pooled model{_change(worst)}; the loss of all rows is {everyone['fair']:.4g}, "
+        f"against {everyone['pooled']:.4g}{_change(everyone)}. {judgement}"
+    )
+
+
+def _change(figures: dict[str, float]) -> str:
+    if not figures["pooled"] > 0:
+        return ""
+    return f" ({100 * (figures['fair'] / figures['pooled'] - 1):+.1f} %)"
+
+
+def _estimates(moments: Floats) -> tuple[Floats, Floats]:
+    """Each client's two mean losses, and their covariance. One row borrows everybody's spread."""
+
+    def of_rows(sums: Floats) -> tuple[Floats, Floats]:
+        counts = sums[..., :1, :1]
+        means = sums[..., 1:, :1] / counts
+        return means[..., 0], (sums[..., 1:, 1:] - counts * means * means.mT) / (counts - 1)
+
+    with np.errstate(all="ignore"):
+        (means, spreads), usual = of_rows(moments), of_rows(moments.sum(0))[1]
+        counts = moments[:, :1, :1]
+        return means, np.where(counts > 1, spreads, usual) / counts
+
+
+def _resampled(means: Floats, covariances: Floats) -> Floats:
+    """A parametric bootstrap of every client's pair of means."""
+    if not np.isfinite(covariances).all():
+        return np.full((1, *means.shape), np.nan)
+    values, vectors = np.linalg.eigh(covariances)
+    noise = np.random.default_rng(0).standard_normal((_RESAMPLES, *means.shape))
+    return np.asarray(means + np.matvec(vectors, noise * np.sqrt(values.clip(min=0))))

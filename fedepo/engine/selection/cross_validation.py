@@ -1,0 +1,135 @@
+"""Chooses for a small linear model, whose every candidate can be fitted on every fold."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from fedepo.algorithms.epo_al_plus import EPOALPlus
+from fedepo.arrays import Floats, Indices
+from fedepo.engine.driver import Driver
+from fedepo.engine.job import Plan, make_job
+from fedepo.engine.selection.candidates import (
+    EQUAL_WEIGHTS,
+    MIN_MAX,
+    POOLED,
+    WORST_QUARTER,
+    Candidate,
+    Objective,
+    Search,
+    Selection,
+)
+from fedepo.engine.selection.contrast import standard_error
+from fedepo.engine.selection.newton import MOST_ROUNDS, NewtonPath, Path
+from fedepo.objectives.linear import LinearForm
+from fedepo.splits import ALL_ROWS, FOLDS
+
+#: For standardised features.
+_L2_TERMS = (1.0, 0.3, 0.1, 0.03, 0.01, 1e-3, 1e-4)
+_LEAST_L2 = 1e-9  # keeps a Hessian invertible where the user asks for no L2 term
+#: From cautious to bold. The maximum fits one client's luck, and the worst half averages it out.
+_TIERS = (
+    (POOLED,),
+    (EQUAL_WEIGHTS, Objective(300, 0.5), Objective(100, 0.5), Objective(30, 0.5)),
+    (Objective(0, 0.5), MIN_MAX),
+)
+#: Small tables are dealt into folds several times, since the deal is much of their noise.
+_DEALT_ROWS, _MOST_DEALS = 2000, 4
+#: A pass costs rows × P², and the server holds clients × P numbers for each fit.
+_MOST_PRODUCTS, _MOST_GRADIENT_NUMBERS = 3e8, 1e5
+
+
+def cheap_form(search: Search) -> LinearForm | None:
+    """None unless the search is quick, and finds the optima that the run's own algorithm would."""
+    clients = search.problem.clients
+    if not (isinstance(search.algorithm, EPOALPlus) and make_job(*search).setting.exact):
+        return None
+    rows = clients.sizes.sum() + search.validated * search.first_fold.sum()
+    largest = min(math.sqrt(_MOST_PRODUCTS / rows), _MOST_GRADIENT_NUMBERS / len(clients.names))
+    return clients.linear_form(most_parameters=int(largest))
+
+
+def cross_validate(search: Search, form: LinearForm, driver: Driver) -> Selection:
+    problem, sizes = search.problem, search.problem.clients.sizes
+    tiers = [list(dict.fromkeys(map(search.objective, tier))) for tier in _TIERS]
+    objectives = [POOLED, search.given] if search.given else [o for tier in tiers for o in tier]
+    objectives = list(dict.fromkeys(objectives))
+    factor = 2.0 if form.halved else 1.0
+    terms = [factor * l2 for l2 in _L2_TERMS] if problem.l2 is None else [problem.l2]
+    deals = int(np.clip(_DEALT_ROWS // sizes.sum(), 1, _MOST_DEALS))
+    folds = [0] if search.validated else list(range(deals * FOLDS))
+    left_out = folds if search.validated else [*folds, ALL_ROWS]
+
+    solver = NewtonPath(
+        form,
+        _path(objectives, sizes),
+        np.repeat(np.maximum(terms, _LEAST_L2) / factor, len(left_out)),
+        np.tile(left_out, len(terms)),
+    )
+    plan = Plan(seed=search.plan.seed, rounds=MOST_ROUNDS * len(objectives))
+    job = search._replace(algorithm=solver, plan=plan).job(Candidate(MIN_MAX, 0.0), holds_out=False)
+    run = driver.stage("cross-validation", dataclasses.replace(job, verify_start=False))
+    shape = len(objectives) * len(terms), len(left_out), -1
+    models, sums = (each.reshape(shape) for each in run.snapshot.state.solutions)
+    sums = sums[:, : len(folds)]
+
+    counts = search.first_fold if search.validated else deals * np.where(sizes > 1, sizes, 0)
+    preference = job.setting.preference
+    grid = [Candidate(objective, l2) for objective in objectives for l2 in terms]
+    candidates = [
+        WORST_QUARTER.of(each, own.sum(0), counts, preference)
+        for each, own in zip(grid, sums, strict=True)
+    ]
+
+    def best(among: list[Objective]) -> int:
+        own = [index for index, each in enumerate(candidates) if each.objective in among]
+        return min(own, key=lambda index: candidates[index].score)
+
+    def moments(one: int, other: int) -> Floats:
+        return np.sum(
+            [
+                driver.ask("loss_moments", [form.model(models[k, f]) for k in (one, other)], f)
+                for f in folds[:FOLDS]
+            ],
+            axis=0,
+        )
+
+    def error(bolder: int, safer: int) -> float:
+        """The standard error of the difference between two scores."""
+        seen = counts > 0
+        weighted = preference[seen] * sums[bolder].sum(0)[seen] / counts[seen]
+        weights = np.zeros(len(counts))
+        weights[seen] = WORST_QUARTER.weights(weighted, counts[seen]) * preference[seen]
+        return standard_error(moments(bolder, safer), weights)
+
+    # What an ordinary cross-validation would choose stands until it is clearly beaten.
+    chosen = pooled = min(range(len(terms)), key=lambda index: candidates[index].overall_loss)
+    reason = "no other objective beat it by more than a standard error"
+    if search.given:
+        chosen, reason = best([search.given]), "it has the lowest score"
+    for tier in () if search.given else tiers[1:]:
+        bolder = best(tier)
+        if candidates[chosen].score - candidates[bolder].score > error(bolder, chosen):
+            chosen = bolder
+            gain = 1 - candidates[chosen].score / candidates[pooled].score
+            reason = f"its score is {100 * gain:.1f} % below the pooled model's"
+    method = f"{FOLDS}-fold cross-validation inside each client" + f", {deals} times over" * (
+        deals > 1
+    )
+    return Selection(
+        tuple(candidates),
+        chosen,
+        pooled,
+        method="the validation rows" if search.validated else method,
+        reason=reason,
+        w0=form.model(models[chosen, -1]),
+        pooled_w=form.model(models[pooled, -1]),
+        moments=moments(chosen, pooled),
+    )
+
+
+def _path(objectives: list[Objective], sizes: Indices) -> Path:
+    own, shares = map(np.array, zip(*(each.cells(sizes) for each in objectives), strict=True))
+    # The interior-point method needs room: a cap above 1 / K, and above 1 for the maximum.
+    worst = np.minimum([each.worst_share or 0 for each in objectives], 1 - 1e-9) * len(sizes)
+    return Path(own, shares, 1 / np.maximum(worst, 0.5))

@@ -1,0 +1,118 @@
+"""Chooses for a model that is dear to fit: a few candidates, each stopped early on one split."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+from fedepo.engine.driver import Driver
+from fedepo.engine.selection.candidates import (
+    EQUAL_WEIGHTS,
+    MIN_MAX,
+    POOLED,
+    WORST_QUARTER,
+    WORST_TENTH,
+    Candidate,
+    Objective,
+    Score,
+    Search,
+    Selection,
+)
+from fedepo.engine.selection.early_stopping import EarlyStopping, StoppingState
+from fedepo.splits import TEST
+
+#: A candidate whose last score is within this share of its best has not begun to overfit.
+_FLAT = 0.2
+
+
+class _Rule(NamedTuple):
+    #: The objective on which the L2 term is chosen, and the share by which another must beat it.
+    first: Objective
+    margin: float
+    score: Score
+
+
+#: A network memorises its small clients, and then only min-max under an L2 term attends to them.
+#: With so few held-out rows, a small lead of another objective is noise.
+_NETWORKS = _Rule(MIN_MAX, 0.1, WORST_TENTH)
+_CONVEX = _Rule(Objective(100, 0.5), 0.0, WORST_QUARTER)
+
+
+class _Trial(NamedTuple):
+    state: StoppingState
+    rounds: int
+
+    @property
+    def flat(self) -> bool:
+        """If so, the L2 term does the regularising, and more rows help. If not, the best round
+        is sharp, and would be another on other rows."""
+        best = self.state.best.score
+        return self.state.latest <= best + _FLAT * abs(best)
+
+
+def validate(search: Search, driver: Driver) -> Selection:
+    """It runs at most 3.5 times the round limit, and the final fit once more."""
+    problem, limit = search.problem, search.plan.rounds
+    convex = problem.clients.with_l2(1.0).convexity > 0
+    rule = _CONVEX if convex else _NETWORKS
+    first = search.given or search.objective(rule.first)
+    trials: list[_Trial] = []
+
+    def attempt(objective: Objective, l2: float, budget: float = math.inf) -> None:
+        if sum(trial.rounds for trial in trials) < budget * limit:
+            candidate = Candidate(objective, l2)
+            job = search._replace(plan=quiet).job(candidate, holds_out=True)
+            watched = EarlyStopping(job.algorithm, candidate, rule.score)
+            name = f"{objective.name} l2 {l2:g}"
+            snapshot = driver.stage(name, dataclasses.replace(job, algorithm=watched)).snapshot
+            trials.append(_Trial(snapshot.state, snapshot.round))
+
+    def leader() -> int:
+        def handicapped(index: int) -> float:
+            objective, _, score, *_ = trials[index].state.best
+            if objective == first:
+                return score
+            return math.inf if search.given else score + rule.margin * abs(score)
+
+        return min(range(len(trials)), key=handicapped)
+
+    quiet = dataclasses.replace(search.plan, evaluate_every=limit)
+    if problem.l2 is None:
+        attempt(first, 1e-2)
+        attempt(first, 1e-3)
+        attempt(first, 1e-1 if leader() == 0 else 1e-4, budget=1.5)
+    else:
+        attempt(first, problem.l2)
+    pooled = leader()
+    l2 = trials[pooled].state.best.l2
+    if first != POOLED:
+        attempt(POOLED, l2)
+        pooled = len(trials) - 1
+    if not search.given:
+        attempt(EQUAL_WEIGHTS, l2, budget=2.5)
+
+    chosen = leader()
+    winner, reference = trials[chosen], trials[pooled]
+    moments = driver.ask("loss_moments", [winner.state.best_w, reference.state.best_w], 0)
+    pooled_w = reference.state.best_w
+    if reference.flat and chosen != pooled and problem.clients.split_sizes(TEST).any():
+        # On the test rows it meets the returned model, so it gets as many rows as that would.
+        job = search._replace(plan=quiet).job(reference.state.best, holds_out=False)
+        refit = driver.stage("pooled refit", dataclasses.replace(job, last_round=reference.rounds))
+        pooled_w = job.algorithm.answer(refit.snapshot.state).w
+    candidates = tuple(trial.state.best for trial in trials)
+    lowest = candidates[chosen].score == min(each.score for each in candidates)
+    unclear = f"no other objective beat it by {100 * rule.margin:g} %"
+    # A convex model cannot overshoot its optimum, and with no score there is nothing to go by.
+    stops = not convex and winner.state.best.round is not None
+    return Selection(
+        candidates,
+        chosen,
+        pooled,
+        method="the validation rows" if search.validated else "a fifth of each client's rows",
+        reason="it has the lowest score" if lowest or search.given else unclear,
+        w0=problem.w0,
+        last_round=(winner.rounds if winner.flat else winner.state.best.round) if stops else None,
+        holds_out=stops and not winner.flat,
+        pooled_w=pooled_w,
+        moments=moments,
+    )

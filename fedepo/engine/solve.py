@@ -1,0 +1,63 @@
+"""Solves a problem: chooses what `generalize` leaves open, fits, and scores the model."""
+
+import dataclasses
+
+from fedepo.algorithms.base import Algorithm
+from fedepo.engine.driver import Checkpoints, Driver, Run, Watcher
+from fedepo.engine.job import Engine, Plan, make_job
+from fedepo.engine.result import Result, conclude
+from fedepo.engine.selection.candidates import Search
+from fedepo.engine.selection.generalize import account, choose, final_job, moments_on_test
+from fedepo.engine.signals import stop_on_signal
+from fedepo.errors import RunError
+from fedepo.objectives.problem import Problem
+
+_UNSCORED = "The clients were not scored on this model; a resumed run does that."
+_UNCHOSEN = "generalize had not chosen yet, so this is the initial model. A resumed run goes on."
+
+
+def solve(
+    problem: Problem,
+    algorithm: Algorithm,
+    plan: Plan,
+    engine: Engine,
+    *,
+    watch: Watcher | None = None,
+    checkpoints: Checkpoints | None = None,
+) -> Result:
+    """Run to the end. A `RunError` carries the work done so far as its `result`."""
+    search, clients = Search(problem, algorithm, plan), problem.clients
+    run = Run(make_job(*search))
+    selection, scored, tested, notes = None, None, None, []
+    with stop_on_signal() as stop:
+        try:
+            with Driver(clients, engine, stop, watch, checkpoints) as driver:
+                try:
+                    if problem.generalize:
+                        selection = choose(search, driver)
+                        run = Run(final_job(search, selection))
+                    driver.follow(run, checkpoints)
+                    w = run.job.algorithm.answer(run.snapshot.state).w
+                    if clients.has_rows or run.snapshot.losses is None:
+                        scored = driver.ask("score", w, hurry=run.status == "interrupted")
+                    if selection and run.status != "interrupted":
+                        tested = moments_on_test(search, selection, w, driver)
+                except KeyboardInterrupt:
+                    if stop.impatient:
+                        raise
+                    run.status = "interrupted"
+                    if scored is None:
+                        notes = [_UNCHOSEN if problem.generalize and not selection else _UNSCORED]
+        except RunError as error:
+            run.status = "interrupted"
+            error.result = conclude(run, clients, None, [])
+            raise
+        if stop.signals:  # however late it came: a caller with more runs to do must hear of it
+            run.status = "interrupted"
+        if selection is None:
+            return conclude(run, clients, scored, notes + driver.notes)
+        told = account(selection, run.job, tested)
+        result = conclude(
+            run, clients, scored, [*notes, *driver.notes, told["choice"], told["verdict"]]
+        )
+        return dataclasses.replace(result, generalization=told)
