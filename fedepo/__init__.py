@@ -4,6 +4,7 @@ The names exported here are the public interface. The modules behind them may ch
 """
 
 from importlib.metadata import version
+from typing import TYPE_CHECKING
 
 from fedepo.algorithms.afl import AFL
 from fedepo.algorithms.base import Algorithm, Answer, State, spread, unbiasing, uniform
@@ -35,6 +36,22 @@ from fedepo.local_work import LocalResult, LocalWork
 from fedepo.metrics.base import Metric
 from fedepo.objectives.problem import Problem
 
+if TYPE_CHECKING:
+    from fedepo.api.estimators import FairClassifier, FairRegressor
+else:
+
+    def __getattr__(name: str) -> type:
+        """The estimators are imported on first use: they load scikit-learn, pandas and torch."""
+        if name not in ("FairClassifier", "FairRegressor"):
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        from fedepo.api import estimators
+
+        return getattr(estimators, name)
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})
+
+
 __version__ = version("fedepo")
 
 __all__ = [
@@ -49,6 +66,8 @@ __all__ = [
     "ComparisonResult",
     "EPOALPlus",
     "EPOSearch",
+    "FairClassifier",
+    "FairRegressor",
     "FedAvg",
     "FedFV",
     "FedMGDA",
