@@ -26,14 +26,14 @@ def hold_out(
     return np.sort(shuffled[~held]), np.sort(shuffled[held])
 
 
-def deal_folds(labels: Array, client: int, seed: int, deal: int) -> Indices:
+def deal_folds(labels: Array, client: int, seed: int) -> Indices:
     """Each of a client's rows' fold, dealt in the order of the labels so that folds are alike.
 
     A client's only row is in none.
     """
     if len(labels) == 1:
         return np.array([FOLDS])
-    ties, turns = stream(seed, Purpose.FOLDS, deal, client).random((2, len(labels)))
+    ties, turns = stream(seed, Purpose.FOLDS, client=client).random((2, len(labels)))
     runs = np.argsort(np.lexsort([ties, labels])) // FOLDS  # each run is spread over the folds
     shuffled = np.argsort(np.lexsort([turns, runs]))
     return (shuffled + client + seed % FOLDS) % FOLDS

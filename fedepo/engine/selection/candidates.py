@@ -72,7 +72,7 @@ class Selection(NamedTuple):
     w0: Floats
     last_round: int | None = None
     holds_out: bool = False
-    #: The pooled model; and `Worker.loss_moments` of the choice and of it, on the held-out rows.
+    #: The pooled model, if it may meet the final one; and the two's held-out `loss_moments`.
     pooled_w: Floats | None = None
     moments: Floats | None = None
     #: What choosing cost.

@@ -27,14 +27,13 @@ from fedepo.splits import ALL_ROWS, FOLDS
 #: For standardised features.
 _L2_TERMS = (1.0, 0.3, 0.1, 0.03, 0.01, 1e-3, 1e-4)
 _LEAST_L2 = 1e-9  # keeps a Hessian invertible where the user asks for no L2 term
-#: From cautious to bold. The maximum fits one client's luck, and the worst half averages it out.
+#: From cautious to bold: the maximum fits one client's luck, and the worst half averages it out.
+#: The best of tier t is taken if it beats the choice so far by t standard errors.
 _TIERS = (
     (POOLED,),
     (EQUAL_WEIGHTS, Objective(300, 0.5), Objective(100, 0.5), Objective(30, 0.5)),
     (Objective(0, 0.5), MIN_MAX),
 )
-#: Small tables are dealt into folds several times, since the deal is much of their noise.
-_DEALT_ROWS, _MOST_DEALS = 2000, 4
 #: A pass costs rows × P², and the server holds clients × P numbers for each fit.
 _MOST_PRODUCTS, _MOST_GRADIENT_NUMBERS = 3e8, 1e5
 
@@ -56,8 +55,7 @@ def cross_validate(search: Search, form: LinearForm, driver: Driver) -> Selectio
     objectives = list(dict.fromkeys(objectives))
     factor = 2.0 if form.halved else 1.0
     terms = [factor * l2 for l2 in _L2_TERMS] if problem.l2 is None else [problem.l2]
-    deals = int(np.clip(_DEALT_ROWS // sizes.sum(), 1, _MOST_DEALS))
-    folds = [0] if search.validated else list(range(deals * FOLDS))
+    folds = [0] if search.validated else list(range(FOLDS))
     left_out = folds if search.validated else [*folds, ALL_ROWS]
 
     solver = NewtonPath(
@@ -73,7 +71,7 @@ def cross_validate(search: Search, form: LinearForm, driver: Driver) -> Selectio
     models, sums = (each.reshape(shape) for each in run.snapshot.state.solutions)
     sums = sums[:, : len(folds)]
 
-    counts = search.first_fold if search.validated else deals * np.where(sizes > 1, sizes, 0)
+    counts = search.first_fold if search.validated else np.where(sizes > 1, sizes, 0)
     preference = job.setting.preference
     grid = [Candidate(objective, l2) for objective in objectives for l2 in terms]
     candidates = [
@@ -89,7 +87,7 @@ def cross_validate(search: Search, form: LinearForm, driver: Driver) -> Selectio
         return np.sum(
             [
                 driver.ask("loss_moments", [form.model(models[k, f]) for k in (one, other)], f)
-                for f in folds[:FOLDS]
+                for f in folds
             ],
             axis=0,
         )
@@ -102,20 +100,18 @@ def cross_validate(search: Search, form: LinearForm, driver: Driver) -> Selectio
         weights[seen] = WORST_QUARTER.weights(weighted, counts[seen]) * preference[seen]
         return standard_error(moments(bolder, safer), weights)
 
-    # What an ordinary cross-validation would choose stands until it is clearly beaten.
-    chosen = pooled = min(range(len(terms)), key=lambda index: candidates[index].overall_loss)
-    reason = "no other objective beat it by more than a standard error"
-    if search.given:
-        chosen, reason = best([search.given]), "it has the lowest score"
-    for tier in () if search.given else tiers[1:]:
+    # The baseline is what an ordinary cross-validation would choose.
+    pooled = min(range(len(terms)), key=lambda index: candidates[index].overall_loss)
+    chosen, reason = best([search.given or POOLED]), "it has the lowest score"
+    for errors, tier in () if search.given else enumerate(tiers[1:], 1):
         bolder = best(tier)
-        if candidates[chosen].score - candidates[bolder].score > error(bolder, chosen):
-            chosen = bolder
-            gain = 1 - candidates[chosen].score / candidates[pooled].score
-            reason = f"its score is {100 * gain:.1f} % below the pooled model's"
-    method = f"{FOLDS}-fold cross-validation inside each client" + f", {deals} times over" * (
-        deals > 1
-    )
+        lead = candidates[chosen].score - candidates[bolder].score
+        if lead > 0 and lead > errors * error(bolder, chosen):
+            gain = 1 - candidates[bolder].score / candidates[pooled].score
+            chosen, reason = bolder, f"its score is {100 * gain:.1f} % below the pooled model's"
+        elif candidates[chosen].objective == POOLED:
+            reason = "no other objective beat it by more than the noise"
+    method = f"{FOLDS}-fold cross-validation inside each client"
     return Selection(
         tuple(candidates),
         chosen,

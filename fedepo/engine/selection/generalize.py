@@ -84,6 +84,10 @@ def account(selection: Selection, job: Job, tested: Floats | None) -> dict[str, 
         words = verdict(found, rows)
         if tested is None:
             words += " The same rows chose the model, so this flatters it a little."
+        if chosen.objective == POOLED:
+            words = (
+                f"The model is pooled too, under the L2 term that suits the worst clients. {words}"
+            )
         if selection.chosen == selection.pooled:
             words = "The model is the pooled one."
             if count > sum(each.objective == POOLED for each in selection.candidates):

@@ -4,6 +4,7 @@ import dataclasses
 import math
 from typing import NamedTuple
 
+from fedepo.arrays import Floats
 from fedepo.engine.driver import Driver
 from fedepo.engine.selection.candidates import (
     EQUAL_WEIGHTS,
@@ -50,21 +51,25 @@ class _Trial(NamedTuple):
 
 
 def validate(search: Search, driver: Driver) -> Selection:
-    """It runs at most 3.5 times the round limit, and the final fit once more."""
+    """With the final fit, it takes at most five times the round limit."""
     problem, limit = search.problem, search.plan.rounds
     convex = problem.clients.with_l2(1.0).convexity > 0
     rule = _CONVEX if convex else _NETWORKS
     first = search.given or search.objective(rule.first)
+    quiet = search._replace(plan=dataclasses.replace(search.plan, evaluate_every=limit))
     trials: list[_Trial] = []
 
-    def attempt(objective: Objective, l2: float, budget: float = math.inf) -> None:
-        if sum(trial.rounds for trial in trials) < budget * limit:
-            candidate = Candidate(objective, l2)
-            job = search._replace(plan=quiet).job(candidate, holds_out=True)
-            watched = EarlyStopping(job.algorithm, candidate, rule.score)
-            name = f"{objective.name} l2 {l2:g}"
-            snapshot = driver.stage(name, dataclasses.replace(job, algorithm=watched)).snapshot
-            trials.append(_Trial(snapshot.state, snapshot.round))
+    def attempt(objective: Objective, l2: float) -> None:
+        candidate = Candidate(objective, l2)
+        job = quiet.job(candidate, holds_out=True)
+        job = dataclasses.replace(
+            job, algorithm=EarlyStopping(job.algorithm, candidate, rule.score)
+        )
+        snapshot = driver.stage(f"{objective.name} l2 {l2:g}", job).snapshot
+        trials.append(_Trial(snapshot.state, snapshot.round))
+
+    def spent() -> float:
+        return sum(trial.rounds for trial in trials) / limit
 
     def leader() -> int:
         def handicapped(index: int) -> float:
@@ -75,11 +80,11 @@ def validate(search: Search, driver: Driver) -> Selection:
 
         return min(range(len(trials)), key=handicapped)
 
-    quiet = dataclasses.replace(search.plan, evaluate_every=limit)
     if problem.l2 is None:
         attempt(first, 1e-2)
         attempt(first, 1e-3)
-        attempt(first, 1e-1 if leader() == 0 else 1e-4, budget=1.5)
+        if spent() <= 1:
+            attempt(first, 1e-1 if leader() == 0 else 1e-4)
     else:
         attempt(first, problem.l2)
     pooled = leader()
@@ -88,17 +93,19 @@ def validate(search: Search, driver: Driver) -> Selection:
         attempt(POOLED, l2)
         pooled = len(trials) - 1
     if not search.given:
-        attempt(EQUAL_WEIGHTS, l2, budget=2.5)
+        attempt(EQUAL_WEIGHTS, l2)
 
     chosen = leader()
     winner, reference = trials[chosen], trials[pooled]
     moments = driver.ask("loss_moments", [winner.state.best_w, reference.state.best_w], 0)
-    pooled_w = reference.state.best_w
-    if reference.flat and chosen != pooled and problem.clients.split_sizes(TEST).any():
-        # On the test rows it meets the returned model, so it gets as many rows as that would.
-        job = search._replace(plan=quiet).job(reference.state.best, holds_out=False)
-        refit = driver.stage("pooled refit", dataclasses.replace(job, last_round=reference.rounds))
-        pooled_w = job.algorithm.answer(refit.snapshot.state).w
+    pooled_w: Floats | None = reference.state.best_w
+    if reference.flat and not search.validated:
+        # To meet the returned model on the test rows, it needs as many rows as that has had.
+        pooled_w, affordable = None, spent() + (winner.rounds + reference.rounds) / limit <= 4
+        if affordable and chosen != pooled and problem.clients.split_sizes(TEST).any():
+            job = quiet.job(reference.state.best, holds_out=False)
+            job = dataclasses.replace(job, last_round=reference.rounds)
+            pooled_w = job.algorithm.answer(driver.stage("pooled refit", job).snapshot.state).w
     candidates = tuple(trial.state.best for trial in trials)
     lowest = candidates[chosen].score == min(each.score for each in candidates)
     unclear = f"no other objective beat it by {100 * rule.margin:g} %"

@@ -1,22 +1,22 @@
 """The folds of a worker's training rows. They depend on the seed and the client alone."""
 
 from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 
 from fedepo.arrays import Array, Indices
 from fedepo.objectives.linear import LinearFits, LinearForm, LinearReply
 from fedepo.objectives.neural.batches.store import Rows
-from fedepo.splits import ALL_ROWS, FOLDS, TRAIN, VALIDATION, deal_folds
+from fedepo.splits import TRAIN, VALIDATION, deal_folds
 
 
 class Folds:
-    """Fold f is part f % FOLDS of deal f // FOLDS. Validation rows, if any, are the only fold."""
+    """Validation rows, if there are any, are the only fold."""
 
     def __init__(self, data: Mapping[str, Rows], ids: Indices, seed: int) -> None:
         self._train, self._validation = data[TRAIN], data.get(VALIDATION)
         self._ids, self._seed = ids, seed
-        self._deals: dict[int, Indices] = {}
         self._linear: LinearFits | None = None
         self._first: Rows | None = self._validation
 
@@ -24,12 +24,12 @@ class Folds:
         """All but the first fold."""
         if self._validation is not None:
             return self._train
-        return self._train.select(np.flatnonzero(~self._mask(0))).load()
+        return self._train.select(np.flatnonzero(self._folds != 0)).load()
 
     def rows(self, fold: int) -> Rows:
         if fold == 0 and self._first is not None:
             return self._first
-        rows = self._train.select(np.flatnonzero(self._mask(fold))).load()
+        rows = self._train.select(np.flatnonzero(self._folds == fold)).load()
         if fold == 0:  # early stopping asks for it again and again
             self._first = rows
         return rows
@@ -48,20 +48,15 @@ class Folds:
             x, y = (np.concatenate(each)[order] for each in zip(*parts, strict=True))
             self._linear = LinearFits(form, x, y, np.sum([each.offsets for each in splits], axis=0))
         if self._validation is None:
-            masks = np.array([self._mask(fold) for fold in left_out.tolist()])
+            masks = self._folds == left_out[:, None]
         else:
             masks = np.tile(order >= self._train.offsets[-1], (len(w), 1))
         return self._linear.evaluate(w, masks, weights)
 
-    def _mask(self, fold: int) -> Array:
-        if fold == ALL_ROWS:
-            return np.zeros(self._train.offsets[-1], bool)
-        deal, part = divmod(fold, FOLDS)
-        if deal not in self._deals:
-            targets = self._train.targets()
-            if targets is None:
-                targets = np.zeros(self._train.offsets[-1])
-            labels = np.split(targets.reshape(len(targets), -1)[:, 0], self._train.offsets[1:-1])
-            clients = zip(labels, self._ids.tolist(), strict=True)
-            self._deals[deal] = np.concatenate([deal_folds(*c, self._seed, deal) for c in clients])
-        return np.asarray(self._deals[deal] == part)
+    @cached_property
+    def _folds(self) -> Indices:
+        if (targets := self._train.targets()) is None:
+            targets = np.zeros(self._train.offsets[-1])
+        labels = np.split(targets.reshape(len(targets), -1)[:, 0], self._train.offsets[1:-1])
+        clients = zip(labels, self._ids.tolist(), strict=True)
+        return np.concatenate([deal_folds(*each, self._seed) for each in clients])
