@@ -9,8 +9,12 @@ import numpy as np
 
 from fedepo.arrays import Array, Indices
 from fedepo.config import Config, Fraction
+from fedepo.errors import InputError
+from fedepo.splits import TEST, TRAIN, VALIDATION
 
 Task = Literal["classification", "regression"]
+#: The splits as `Pool.splits` numbers them, so that a mask of the test rows will do for it.
+OWN_SPLITS = (TRAIN, TEST, VALIDATION)
 
 
 class Encoded(NamedTuple):
@@ -54,8 +58,8 @@ class Pool:
     labels: Array
     #: The names of the classes. None means regression.
     classes: Sequence[str] | None
-    #: Marks the rows of the source's own test split, if it has one.
-    is_test: Array | None = None
+    #: Each row's index into `OWN_SPLITS`, if the source holds rows out itself.
+    splits: Array | None = None
     #: A natural partition: each row's index into `clients`.
     owners: Indices | None = None
     clients: Sequence[str] = ()
@@ -82,10 +86,21 @@ class Source(Config, ABC):
 class UserFiles(Source):
     """A source that reads the user's files. It leaves a label of numbers as numbers."""
 
-    paths = ("path", "test_path")
+    paths = ("path", "test_path", "validation_path")
 
     #: A file, a folder, a glob, or a list of these.
     path: tuple[str, ...] | str
     test_path: tuple[str, ...] | str | None = None
+    validation_path: tuple[str, ...] | str | None = None
     #: By default the label and the model decide.
     task: Task | None = None
+    #: Whether a regression's intercept is measured from the mean of the training labels, so that
+    #: the L2 term pulls predictions to that mean and not to zero. By default, with `generalize`.
+    center_label: bool | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.validation_path and self.validation_fraction:
+            raise InputError(
+                "validation_path and data.validation_fraction exclude each other. Keep one."
+            )

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fedepo.arrays import Array, Indices
-from fedepo.data.base import Pool, Source, Task, UserFiles
+from fedepo.data.base import OWN_SPLITS, Pool, Source, Task, UserFiles
 from fedepo.data.labels import with_task
 from fedepo.data.partitions import IID, Dirichlet, Partition, rows_by_value, share_out
 from fedepo.errors import InputError, listing
@@ -65,18 +65,20 @@ def federate(
     pool = source.read(stream(seed, Purpose.DATA))
     if isinstance(source, UserFiles):
         pool = with_task(pool, source.task or task)
+    own = np.zeros(len(pool.labels), int) if pool.splits is None else pool.splits
+    own_rows: list[Indices] = [np.flatnonzero(own == k) for k in range(len(OWN_SPLITS))]
+    train, test, validation = own_rows
     fraction = source.test_fraction
     if fraction is None:
-        fraction = _DEFAULT_TEST_FRACTION if pool.is_test is None else 0.0
-    is_test = np.zeros(len(pool.labels), bool) if pool.is_test is None else pool.is_test
-    train: Indices = np.flatnonzero(~is_test)
-    test: Indices = np.flatnonzero(is_test)
+        tested = len(test) or getattr(source, "test_path", None)
+        fraction = 0.0 if tested else _DEFAULT_TEST_FRACTION
     if not len(train):
         raise InputError(f'data.source "{source.name}" gave no training row.')
 
     if pool.owners is None:
         partition = partition or (IID() if pool.classes is None else Dirichlet())
-        owners, names = _deal(pool, partition, train, test, stream(seed, Purpose.PARTITION))
+        rng = stream(seed, Purpose.PARTITION)
+        owners, names = _deal(pool, partition, train, (test, validation), rng)
     elif partition is None:
         owners, names = pool.owners, pool.clients
     else:
@@ -94,10 +96,20 @@ def federate(
         if len(test):
             notes.append("data.test_fraction is set, so the data's own test rows are not used.")
         train, test = hold_out(train, owners, fraction, stream(seed, Purpose.TEST_SPLIT))
-    _check_classes(pool, train, test)
+    _check_classes(pool, train, test, TEST)
+    _check_classes(pool, train, validation, VALIDATION)
+    if getattr(source, "validation_path", None) and not len(validation):
+        raise InputError("data.validation_path has no row with a label and a client.")
     held_out = {TEST: test[:0] if tuning else test}
-    if share := source.validation_fraction or tuning:
+    if not len(validation) and (share := source.validation_fraction or tuning):
         train, validation = hold_out(train, owners, share, stream(seed, Purpose.VALIDATION_SPLIT))
+        if source.validation_fraction and not len(validation):
+            raise InputError(
+                f"data.validation_fraction = {share:g} leaves no validation row: it is a share of "
+                f"each client's training rows, and none has more than "
+                f"{np.bincount(owners[train]).max():,}. Raise it, or leave it out."
+            )
+    if tuning or len(validation):
         held_out = {VALIDATION: validation} | held_out
     chosen = {
         split: rows[np.argsort(owners[rows], kind="stable")]
@@ -125,27 +137,31 @@ def federate(
     )
 
 
-def _check_classes(pool: Pool, train: Indices, test: Indices) -> None:
+def _check_classes(pool: Pool, train: Indices, held: Indices, split: str) -> None:
     if pool.classes is None:
         return
-    if unseen := [pool.classes[k] for k in np.setdiff1d(pool.labels[test], pool.labels[train])]:
+    if unseen := [pool.classes[k] for k in np.setdiff1d(pool.labels[held], pool.labels[train])]:
         warnings.warn(
-            f"only test rows have the class {listing(unseen)}, so the model cannot learn it. "
+            f"only {split} rows have the class {listing(unseen)}, so the model cannot learn it. "
             "Is it spelt differently in the training rows?",
             stacklevel=3,
         )
 
 
 def _deal(
-    pool: Pool, partition: Partition, train: Indices, test: Indices, rng: np.random.Generator
+    pool: Pool,
+    partition: Partition,
+    train: Indices,
+    held_out: Sequence[Indices],
+    rng: np.random.Generator,
 ) -> tuple[Indices, Sequence[str]]:
-    """Deal the training rows, then each class's test rows in the same proportions."""
+    """Deal the training rows, then each class's held-out rows in the same proportions."""
     owners = np.empty(len(pool.labels), dtype=np.int64)
     owners[train], names = partition.deal(pool.labels[train], pool.classes, rng)
     strata = np.zeros(len(owners)) if pool.classes is None else pool.labels
     trained = {strata[train[rows[0]]]: train[rows] for rows in rows_by_value(strata[train])}
-    for group in rows_by_value(strata[test]):
-        alike = trained.get(strata[test[group[0]]], train)
+    for group in (held[rows] for held in held_out for rows in rows_by_value(strata[held])):
+        alike = trained.get(strata[group[0]], train)
         shares = np.bincount(owners[alike], minlength=len(names))
-        owners[test[group]] = share_out(len(group), shares.astype(float), rng)
+        owners[group] = share_out(len(group), shares.astype(float), rng)
     return owners, names

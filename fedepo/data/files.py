@@ -2,8 +2,10 @@
 
 import re
 from collections.abc import Sequence
+from itertools import combinations
 from pathlib import Path
 
+from fedepo.data.base import UserFiles
 from fedepo.errors import InputError, suggest
 
 
@@ -15,13 +17,21 @@ def find_files(given: str | Sequence[str], suffixes: Sequence[str], key: str) ->
     return list(dict.fromkeys(file for each in entries for file in _of(Path(each), suffixes, key)))
 
 
-def require_apart(train: Sequence[Path], test: Sequence[Path]) -> None:
-    """Refuse to test on a training file."""
-    if both := sorted(set(train) & set(test)):
-        raise InputError(
-            f"{both[0]} is in both data.path and data.test_path. Keep the test files in a folder "
-            "of their own, or name the training files with a pattern or a list."
-        )
+def files_by_split(source: UserFiles, suffixes: Sequence[str]) -> list[list[Path]]:
+    """The training, test and validation files. None may be in two of these."""
+    found = {
+        key: find_files(given, suffixes, f"data.{key}") if given or key == "path" else []
+        for key in source.paths
+        for given in [getattr(source, key)]
+    }
+    for one, other in combinations(found, 2):
+        if both := sorted(set(found[one]) & set(found[other])):
+            raise InputError(
+                f"{both[0]} is in both data.{one} and data.{other}. Keep the "
+                f"{other.removesuffix('_path')} files in a folder of their own, or name the "
+                "others with a pattern or a list."
+            )
+    return list(found.values())
 
 
 def natural_order(name: str) -> tuple[list[str | tuple[int, str]], str]:

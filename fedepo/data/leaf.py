@@ -4,7 +4,7 @@ import json
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 from unicodedata import normalize
@@ -14,7 +14,7 @@ import numpy as np
 from fedepo.arrays import Array
 from fedepo.config import Count
 from fedepo.data.base import Numbers, Pool, UserFiles
-from fedepo.data.files import find_files, natural_order, require_apart
+from fedepo.data.files import files_by_split, natural_order
 from fedepo.data.limits import within
 from fedepo.data.text import encoding_of, read_bytes
 from fedepo.errors import InputError, listing
@@ -38,23 +38,22 @@ class Leaf(UserFiles):
     shape: tuple[Count, ...] | None = None
 
     def read(self, rng: np.random.Generator) -> Pool:
-        train_files, test_files = self._files()
-        train, test = (
-            [user for file in files for user in _users(file)] for files in (train_files, test_files)
-        )
-        names = list(dict.fromkeys(user.name for user in train if len(user.y)))
+        files = self._files()
+        parts = [[user for file in own for user in _users(file)] for own in files]
+        names = list(dict.fromkeys(user.name for user in parts[0] if len(user.y)))
         if not names:
-            raise InputError(f"{train_files[0].name} holds no sample.")
+            raise InputError(f"{files[0][0].name} holds no sample.")
         within("clients", len(names), "data.path", "Use a sample of the users.")
         places = {name: place for place, name in enumerate(names)}
-        absent = list(dict.fromkeys(u.name for u in train + test if u.name not in places))
-        train, test = ([u for u in part if u.name in places and len(u.y)] for part in (train, test))
-        users = train + test
-        if test_files and not test:
-            raise InputError(
-                "data.test_path: none of its users has training samples. Split the data by "
-                "sample, not by user, or name the training files alone."
-            )
+        absent = list(dict.fromkeys(u.name for part in parts for u in part if u.name not in places))
+        parts = [[u for u in part if u.name in places and len(u.y)] for part in parts]
+        users = [user for part in parts for user in part]
+        for key, own, part in zip(self.paths, files, parts, strict=True):
+            if own and not part:
+                raise InputError(
+                    f"data.{key}: none of its users has training samples. Split the data by "
+                    "sample, not by user, or name the training files alone."
+                )
         sizes = [len(user.y) for user in users]
         within("rows", sum(sizes), "data.path", "Use a sample of the users.")
         labels, classes = self._labels(users)
@@ -62,7 +61,7 @@ class Leaf(UserFiles):
             Numbers(self._inputs(users)),
             labels,
             classes,
-            is_test=np.repeat(np.arange(len(users)) >= len(train), sizes) if test else None,
+            splits=np.repeat(np.repeat(range(3), list(map(len, parts))), sizes),
             owners=np.repeat([places[user.name] for user in users], sizes),
             clients=names,
             notes=[
@@ -72,22 +71,21 @@ class Leaf(UserFiles):
             else [],
         )
 
-    def _files(self) -> tuple[list[Path], list[Path]]:
+    def _files(self) -> list[list[Path]]:
         path, test_path = self.path, self.test_path
         if isinstance(path, str) and (Path(path) / "train").is_dir():
             beside = Path(path) / "test"
             test_path = test_path or (str(beside) if beside.is_dir() else None)
             path = str(Path(path) / "train")
-        train = find_files(path, (".json",), "data.path")
-        test = find_files(test_path, (".json",), "data.test_path") if test_path else []
-        require_apart(train, test)
+        files = files_by_split(replace(self, path=path, test_path=test_path), (".json",))
+        train = files[0]
         kinds = [{word for word in ("train", "test") if word in file.name} for file in train]
         if {"train"} in kinds and {"test"} in kinds:
             raise InputError(
                 f"data.path takes in {train[kinds.index({'test'})].name}, which would be trained "
                 "on. Name the training files in data.path and the others in data.test_path."
             )
-        return train, test
+        return files
 
     def _inputs(self, users: Sequence[_User]) -> Array:
         first = users[0].x.shape[1:]

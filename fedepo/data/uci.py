@@ -166,7 +166,7 @@ class Adult(UCISource):
             Columns(features),
             (spelt == ">50K").astype(np.int64),
             classes,
-            is_test=files == 1,
+            splits=files == 1,
             owners=owners,
             clients=("doctorate", "non-doctorate"),
         )

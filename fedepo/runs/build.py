@@ -1,6 +1,7 @@
 """Builds the problem that a scenario describes."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from fedepo.objectives.models import Auto, Factory, Linear, Logistic, Model
 from fedepo.objectives.problem import Problem
 from fedepo.randomness import Purpose, stream
 from fedepo.runs.scenario import Scenario
-from fedepo.splits import TRAIN
+from fedepo.splits import TRAIN, VALIDATION
 
 #: What a label of numbers means to a kind of model, unless `data.task` says otherwise.
 _TASKS: dict[str, Task] = {Linear.name: "regression", Logistic.name: "classification"}
@@ -36,9 +37,13 @@ def build_problem(scenario: Scenario, tuning: float = 0.0) -> Problem:
     assert scenario.model is not None
     task = _TASKS.get(scenario.model.name)
     data = federate(source, scenario.partition, seed, scenario.dtype, tuning, task)
+    center = None
     if isinstance(source, UserFiles):
+        if data.classes is None:
+            center = scenario.keys.get("generalize") or None
+            center = center if source.center_label is None else source.center_label
         task = "regression" if data.classes is None else "classification"
-        source = dataclasses.replace(source, task=task)
+        source = dataclasses.replace(source, task=task, center_label=center)
     model = _resolved(scenario.model, data)
     filled = dataclasses.replace(
         scenario,
@@ -46,7 +51,7 @@ def build_problem(scenario: Scenario, tuning: float = 0.0) -> Problem:
         partition=data.partition,
         model=model,
     )
-    clients, w0 = _torch_clients(model, data, scenario.dtype, seed)
+    clients, w0 = _torch_clients(model, data, scenario.dtype, seed, bool(center))
     return Problem(
         clients=clients,
         w0=w0,
@@ -68,6 +73,9 @@ def _description(data: FederatedData) -> dict[str, Any]:
         "classes": data.classes and list(data.classes),
         "notes": list(data.notes),
         "test_sizes": np.diff(data.test.offsets).tolist(),
+        "validation_sizes": np.diff(data.splits[VALIDATION].offsets).tolist()
+        if VALIDATION in data.splits
+        else [0] * len(data.names),
         "label_counts": None if counts is None else counts.tolist(),
     }
 
@@ -83,12 +91,13 @@ def _resolved(model: Model, data: FederatedData) -> Model:
 
 
 def _torch_clients(
-    model: Model, data: FederatedData, dtype: str, seed: int
+    model: Model, data: FederatedData, dtype: str, seed: int, centered: bool
 ) -> tuple[Clients, Floats]:
     import torch
 
     from fedepo.objectives.neural.batches.store import ArrayRows
     from fedepo.objectives.neural.build import check_outputs, fill_lazy_layers
+    from fedepo.objectives.neural.centered import CenteredClients, intercept
     from fedepo.objectives.neural.clients import TorchClients
     from fedepo.objectives.neural.losses.base import CROSS_ENTROPY, SQUARED_ERROR
     from fedepo.objectives.neural.model.flat import vector_of
@@ -99,12 +108,23 @@ def _torch_clients(
         module = model.build(shape, outputs)
     module.to(getattr(torch, dtype))
     given = (int(np.prod(shape)),) if model.flat else shape
+    center = float(data.train.y.mean(dtype=np.float64)) if centered else 0.0
+    if center and intercept(module) is None:
+        warnings.warn(
+            "the label is not centered, since the model is not an nn.Sequential that ends in an "
+            "nn.Linear with a bias. If the label is far from zero, add its mean in the model.",
+            stacklevel=2,
+        )
+        center = 0.0
     rows = {
-        split: ArrayRows(x.reshape(len(x), *given), y, offsets)
+        split: ArrayRows(x.reshape(len(x), *given), y - center if center else y, offsets)
         for split, (x, y, offsets) in data.splits.items()
     }
     if isinstance(model, Factory):
         fill_lazy_layers(module, rows[TRAIN], data.names, seed)
         check_outputs(module, outputs, rows[TRAIN], data.names)
     criterion = SQUARED_ERROR if data.classes is None else CROSS_ENTROPY
-    return TorchClients.of(module, criterion, model.l2, data.names, rows), vector_of(module)
+    arguments = module, criterion, model.l2, data.names, rows
+    if center:
+        return dataclasses.replace(CenteredClients.of(*arguments), center=center), vector_of(module)
+    return TorchClients.of(*arguments), vector_of(module)

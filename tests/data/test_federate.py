@@ -35,13 +35,13 @@ def test_the_seed_decides_the_split():
 
 
 def test_own_test_rows_follow_their_class():
-    data = read(numbered(20, is_test=np.arange(20) >= 14), ByLabel())
+    data = read(numbered(20, splits=np.arange(20) >= 14), ByLabel())
     assert data.test.x[:, 0].tolist() == [14, 16, 18, 15, 17, 19]
     assert data.test.offsets.tolist() == [0, 3, 6]
 
 
 def test_a_test_fraction_replaces_own_test_rows():
-    data = read(numbered(20, 0.5, is_test=np.arange(20) >= 12), ByLabel())
+    data = read(numbered(20, 0.5, splits=np.arange(20) >= 12), ByLabel())
     assert len(data.test.x) == 6 and max(data.test.x.max(), data.train.x.max()) == 11
     assert "own test rows are not used" in data.notes[0]
 

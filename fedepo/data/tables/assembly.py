@@ -21,19 +21,22 @@ from fedepo.data.tables.settings import TableSettings
 from fedepo.data.tables.values import FEW, Column
 from fedepo.errors import InputError, listing, suggest
 
-_SPLIT_WORD = re.compile(r"(?i)[-_. ](train(ing)?|test)$|^(train(ing)?|test)([-_. ]|$)")
 _CODE = re.compile("[A-Z]{2,5}")
 
 
 def assemble(
-    table: TableSettings, train: Sequence[Path], test: Sequence[Path], by_file: bool
+    table: TableSettings,
+    train: Sequence[Path],
+    test: Sequence[Path],
+    by_file: bool,
+    validation: Sequence[Path] = (),
 ) -> Pool:
     """With `by_file`, each file is a client."""
-    cells = _read(table, [*train, *test])
+    cells = _read(table, [*train, *test, *validation])
     categorical = {key_of(name) for name in words(table.categorical)}
     labels = _labels(Column(cells, 0, table), table, key_of(table.label) in categorical)
     unlabelled = labels.codes < 0 if isinstance(labels, Names) else np.isnan(labels)
-    owners = _owners_by_file(cells, train, test) if by_file else None
+    owners = _owners_by_file(cells, train, test, validation) if by_file else None
     if table.client is not None:
         owners = _owners(Column(cells, 1, table), table)
     unowned = np.zeros(len(cells), bool) if owners is None else owners.codes < 0
@@ -61,7 +64,7 @@ def assemble(
         Columns(features, {key: getattr(table, key) for key in saved}),
         labels.codes if isinstance(labels, Names) else labels,
         labels.names if isinstance(labels, Names) else None,
-        is_test=cells.files >= len(train) if test else None,
+        splits=np.repeat(range(3), [len(train), len(test), len(validation)])[cells.files],
         owners=None if owners is None else owners.codes,
         clients=() if owners is None else owners.names,
         notes=notes,
@@ -151,12 +154,19 @@ def _settled(column: Column, table: TableSettings) -> Names:
     return found
 
 
-def _owners_by_file(cells: Cells, train: Sequence[Path], test: Sequence[Path]) -> Names:
+def _owners_by_file(
+    cells: Cells, train: Sequence[Path], test: Sequence[Path], validation: Sequence[Path]
+) -> Names:
     """A client is named after its file, or after its folder if the files have one name."""
+    split = "train(ing)?|test" + "|val(id(ation)?)?|dev" * bool(validation)
 
     def stem(file: Path) -> str:
         name = Path(file.name.removesuffix(".gz")).stem
-        return _SPLIT_WORD.sub("", name) if test else name
+        return (
+            re.sub(f"(?i)[-_. ]({split})$|^({split})([-_. ]|$)", "", name)
+            if test or validation
+            else name
+        )
 
     for naming in (stem, lambda file: file.parent.name):
         places = {naming(file): place for place, file in enumerate(train)}
@@ -167,13 +177,15 @@ def _owners_by_file(cells: Cells, train: Sequence[Path], test: Sequence[Path]) -
             "data.path: each file is a client, but some files have the same name. Rename them, "
             "or name a column in data.client."
         )
-    for file in test:
+    for file in (*test, *validation):
         if naming(file) not in places:
+            kind = "test" if file in test else "validation"
             raise InputError(
-                f"data.test_path: {file.name} belongs to none of the clients "
-                f"{listing(list(places))}. Name each test file like its client's training file."
+                f"data.{kind}_path: {file.name} belongs to none of the clients "
+                f"{listing(list(places))}. Name each {kind} file like its client's training file."
             )
-    return Names(np.array([places[naming(f)] for f in (*train, *test)])[cells.files], list(places))
+    owners = np.array([places[naming(file)] for file in (*train, *test, *validation)])
+    return Names(owners[cells.files], list(places))
 
 
 def _of_rows(column: Names, rows: Array) -> Names:

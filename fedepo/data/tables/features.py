@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections import Counter
+from unicodedata import normalize
 
 import numpy as np
 
@@ -57,11 +58,13 @@ def feature_of(column: Column, chosen: bool, categorical: bool) -> Floats | Name
 
 
 def checked_names(column: Column) -> Names:
-    """A column's names, with a warning if some are errors or differ in letter case alone."""
+    """A column's names, with a warning if some are errors or are nearly the same."""
     found = column.names()
-    counts = Counter(name.casefold() for name in found.names)
-    if alike := [name for name in found.names if counts[name.casefold()] > 1]:
-        _warn(column.name, f"has values that differ only in case, kept apart: {listing(alike)}.")
+    plain = {name: normalize("NFKC", name).casefold().rstrip(".") for name in found.names}
+    counts = Counter(plain.values())
+    if alike := [name for name in found.names if counts[plain[name]] > 1]:
+        how = "only in case, character width or a final dot"
+        _warn(column.name, f"has values that differ {how}, kept apart: {listing(alike)}.")
     if errors := [name for name in FORMULA_ERRORS if name.casefold() in counts]:
         _warn(column.name, f"has the formula error {listing(errors)} as a name. See data.missing.")
     return found

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from fedepo.data.base import Pool
-from fedepo.data.files import find_files, require_apart
+from fedepo.data.files import files_by_split
 from fedepo.data.limits import within
 from fedepo.data.tables.settings import TableSettings
 
@@ -22,11 +22,9 @@ class Table(TableSettings):
     def read(self, rng: np.random.Generator) -> Pool:
         from fedepo.data.tables.assembly import assemble
 
-        train = find_files(self.path, _SUFFIXES, "data.path")
-        test = find_files(self.test_path, _SUFFIXES, "data.test_path") if self.test_path else []
-        require_apart(train, test)
+        train, test, validation = files_by_split(self, _SUFFIXES)
         one_file = isinstance(self.path, str) and train == [Path(self.path)]
         by_file = self.client is None and not one_file
         if by_file:
             within("clients", len(train), "data.path", "Join the files of small clients.")
-        return assemble(self, train, test, by_file)
+        return assemble(self, train, test, by_file, validation)

@@ -183,3 +183,9 @@ def test_each_limit_is_exact(tmp_path, monkeypatch, what, count):
     monkeypatch.setitem(LIMITS, what, count - 1)
     with pytest.raises(InputError, match=f"{count} {what}, but the limit is {count - 1}"):
         read_table(file)
+
+
+@pytest.mark.parametrize("slip", ["yes.", "ｙｅｓ"])
+def test_a_name_that_is_nearly_another_draws_a_warning(tmp_path, slip):
+    with pytest.warns(UserWarning, match=f'kept apart: "yes", "{slip}"'):
+        read_table(column_file(tmp_path, ["yes", "no", "yes", slip]))
