@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import shlex
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -15,7 +16,7 @@ from fedepo.arrays import Array
 from fedepo.errors import InputError
 from fedepo.objectives.models import model_from_table
 from fedepo.objectives.problem import PYTHON
-from fedepo.runs.formats import MODEL, PREPROCESSING, SCENARIO, SUMMARY
+from fedepo.runs.formats import MODEL, PREPROCESSING, SCENARIO, STUDY, SUMMARY
 from fedepo.runs.loading import read_toml
 
 if TYPE_CHECKING:
@@ -120,9 +121,57 @@ def load(run: str | os.PathLike[str]) -> TrainedModel:
             f"{folder / MODEL} is damaged, or is not the model of {SCENARIO}: "
             f"{' '.join(str(error).split())[:200]}"
         ) from None
-    preprocessing = _read_json(folder / PREPROCESSING) | {"shape": shape}
+    preprocessing = _read_json(folder / PREPROCESSING)
+    preprocessing["shape"] = shape
+    if preprocessing["kind"] == "table":
+        source = scenario["data"]
+        preprocessing["reading"] |= {key: source.get(key) for key in ("sheet", "header")}
+        preprocessing["roles"] = [source[key] for key in ("label", "client") if key in source]
     given = (math.prod(shape),) if recipe.flat else shape
     return TrainedModel(module.eval(), classes, preprocessing, given, dtype)
+
+
+def predictions_csv(folder: Path, table: Path, reading: Mapping[str, Any]) -> str:
+    """A table's rows with a finished run's predictions. `reading` overrides the saved settings."""
+    from fedepo.data.tables.annotated import annotated_csv
+    from fedepo.data.tables.new_rows import read_file
+
+    _require_finished_on_table(folder)
+    trained = load(folder)
+    trained._preprocessing["reading"].update(reading)
+    cells = read_file(table, trained._preprocessing)
+    if trained.classes is None:
+        return annotated_csv(cells, {"prediction": trained.predict(cells).astype(str).tolist()})
+    chances = trained.probabilities(cells)
+    added = {"prediction": [trained.classes[index] for index in chances.argmax(1)]}
+    for name, column in zip(trained.classes, chances.T, strict=True):
+        added[f"probability_{name}"] = column.astype(str).tolist()
+    return annotated_csv(cells, added)
+
+
+def _require_finished_on_table(folder: Path) -> None:
+    if not (folder / SCENARIO).is_file():
+        found = "holds a comparison, which keeps no model" if (folder / STUDY).exists() else ""
+        raise InputError(
+            f"{folder} {found or 'is not the folder of a run'}. Name the folder that `fedepo fit` "
+            "or `fedepo run` saved, and then the table."
+        )
+    source = read_toml(folder / SCENARIO).get("data", {}).get("source")
+    status = _read_json(folder / SUMMARY).get("status") if (folder / SUMMARY).exists() else None
+    if status in (None, "interrupted"):
+        raise InputError(
+            f"the run in {folder} {'was interrupted' if status else 'has not finished'}. Unless it "
+            f"is still going, finish it with: fedepo run {shlex.quote(str(folder / SCENARIO))} "
+            f"--out {shlex.quote(str(folder))} --resume"
+        )
+    saved = folder / PREPROCESSING
+    if source != "table" and not (saved.exists() and _read_json(saved).get("kind") == "table"):
+        raise InputError(
+            f'the run in {folder} is not of a table: its data.source is "{source}". '
+            f"Use its model from Python, with fedepo.load or from {MODEL}."
+        )
+    if status == "diverged":
+        warnings.warn(f"the run in {folder} diverged, so its model may be useless.", stacklevel=2)
 
 
 def _read_json(file: Path) -> dict[str, Any]:

@@ -8,13 +8,14 @@ from fedepo.algorithms.registry import ALGORITHMS
 from fedepo.cli.terminal import out
 from fedepo.data.partitions import PARTITIONS
 from fedepo.data.registry import SOURCES
+from fedepo.metrics.builtin import METRICS
 from fedepo.objectives.anchors import FAMILIES
 from fedepo.objectives.models import MODELS
 from fedepo.runs.loading import shipped
 
 
 def command() -> None:
-    """Show the shipped scenarios, and the algorithms, data, partitions and models."""
+    """Show the names of scenarios, algorithms, data, models and metrics."""
     sections = {
         "Scenarios": {
             name: file.read_text("utf-8").lstrip("# ") for name, file in shipped().items()
@@ -23,6 +24,10 @@ def command() -> None:
         "Data (data.source)": _docstrings({**SOURCES, **FAMILIES}),
         "Partitions (partition.kind)": _docstrings(PARTITIONS),
         "Models (model.kind)": _docstrings(MODELS),
+        "Metrics (metrics)": {
+            name: f"For {each.task}; {'higher' if each.higher_is_better else 'lower'} is better."
+            for name, each in METRICS.items()
+        },
     }
     width = max(len(name) for entries in sections.values() for name in entries)
     for title, entries in sections.items():

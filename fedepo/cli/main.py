@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 import fedepo
-from fedepo.cli import catalogue, compare, paper, report, run
+from fedepo.cli import catalogue, compare, fit, paper, predict, report, run
 from fedepo.cli.terminal import complain, show_warning
 from fedepo.errors import InputError, RunError
 
@@ -18,6 +18,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+app.command("fit")(fit.command)
+app.command("predict")(predict.command)
 app.command("run")(run.command)
 app.command("compare")(compare.command)
 app.command("report")(report.command)
@@ -37,7 +39,10 @@ def _options(
         bool, typer.Option("--version", callback=_show_version, help="Show the version.")
     ] = False,
 ) -> None:
-    """Fair (min-max) federated learning on Ray. Try: fedepo run digits"""
+    """Fair (min-max) federated learning on Ray.
+
+    Try: fedepo fit TABLE --label COLUMN --client COLUMN, or fedepo run digits
+    """
 
 
 def main() -> None:

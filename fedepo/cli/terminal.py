@@ -29,6 +29,11 @@ def say(text: str, console: Console = out, style: str | None = None) -> None:
     console.print(printable(text), style=style, soft_wrap=True)
 
 
+def paragraph(text: str, style: str | None = None) -> None:
+    """Print prose, and a blank line. A terminal gets it wrapped between words."""
+    out.print(printable(text) + "\n", style=style, soft_wrap=not out.is_terminal)
+
+
 def complain(error: Exception) -> None:
     say("\n".join([f"error: {error}", *getattr(error, "__notes__", ())]), err, "red")
 

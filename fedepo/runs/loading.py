@@ -66,6 +66,11 @@ def load(scenario: str | os.PathLike[str], overrides: Mapping[str, Any] | None =
         raise InputError(f"{file.name}: {error}") from None
 
 
+def load_table(table: dict[str, Any], overrides: Mapping[str, Any]) -> Scenario:
+    """As `load`, for a scenario that is in no file. Its paths are from the working directory."""
+    return from_table(_overridden(table, overrides, Path.cwd()), Path.cwd())
+
+
 def load_without_problem(overrides: Mapping[str, Any] | None) -> tuple[RunConfig, dict[str, Any]]:
     """For a problem that is given: the defaults with the overrides, and the keys that update it."""
     overrides = checked_overrides(overrides)

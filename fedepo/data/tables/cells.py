@@ -1,6 +1,6 @@
 """A table as columns of text, in which every row remembers its file and line."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -10,6 +10,9 @@ import pyarrow as pa
 from fedepo.arrays import Indices
 from fedepo.data.tables.reading import key_of
 from fedepo.errors import InputError, suggest
+
+#: A row's first line, and its cells.
+Row = tuple[int, list[str]]
 
 
 class Origin(NamedTuple):
@@ -34,6 +37,8 @@ class Cells:
     files: Indices
     lines: Indices
     notes: Sequence[str] = ()
+    #: For one file: its header and the rows below, blank ones too, with nothing tidied or left out.
+    as_written: Callable[[], tuple[Sequence[str], Iterable[Row]]] | None = None
 
     def __len__(self) -> int:
         return len(self.lines)

@@ -6,9 +6,10 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import islice
 
-from fedepo.data.tables.cells import Cells, Origin
-from fedepo.data.tables.grid import Layout, Row, cells_of, filled, head_of, layout_of
+from fedepo.data.tables.cells import Cells, Origin, Row
+from fedepo.data.tables.grid import Layout, below_header, cells_of, filled, head_of, layout_of
 from fedepo.data.tables.notation import marks_shown
 from fedepo.data.tables.reading import Reading
 from fedepo.data.text import WINDOWS, encoding_of
@@ -40,6 +41,19 @@ def read_delimited(content: bytes, name: str, wanted: Sequence[str], reading: Re
         raise InputError(f"{name} is empty.")
     shown = marks_shown(cell for _, cells in head[layout.skip :] for cell in cells)
     cells = cells_of(rows(delimiter, strict=True), layout, Origin(name, _marks(delimiter, shown)))
+
+    def untrimmed() -> Iterator[Row]:
+        lines = _lines(content, encoding).readlines()
+        for line, read in islice(_rows(iter(lines), delimiter, True, name), bool(declared), None):
+            rest = (lines[index] for index in range(line - 1, len(lines)))
+            exact = read
+            with suppress(csv.Error):
+                exact = next(csv.reader(rest, delimiter=delimiter))
+            same = list(map(str.strip, exact)) == list(map(str.strip, read))
+            if len(read) > 1 or lines[line - 1].strip():  # an empty line is no row
+                yield line, exact if same else read
+
+    cells = replace(cells, as_written=lambda: below_header(untrimmed(), layout))
     if encoding == WINDOWS and reading.encoding is None:
         note = (
             f"{name} is not UTF-8, and was read as Windows-1252. If it is not, set data.encoding."

@@ -11,13 +11,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fedepo.data.limits import LIMITS, within
-from fedepo.data.tables.cells import Cells, Origin
+from fedepo.data.tables.cells import Cells, Origin, Row
 from fedepo.data.tables.notation import TOTAL
 from fedepo.data.tables.reading import key_of, tidy
 from fedepo.errors import InputError
-
-#: A row's first line, and its cells.
-Row = tuple[int, list[str]]
 
 _HEAD_ROWS = 200
 _BATCH_CELLS = 200_000
@@ -113,6 +110,14 @@ def cells_of(rows: Iterable[Row], layout: Layout, origin: Origin) -> Cells:
     ]
     table = Cells(layout.names, columns, [origin], np.zeros(len(lines), int), np.array(lines))
     return _without_furniture(table, columns, layout.skip - 1)
+
+
+def below_header(rows: Iterable[Row], layout: Layout) -> tuple[Sequence[str], Iterator[Row]]:
+    """See `Cells.as_written`."""
+    rest, header = iter(rows), layout.names
+    for _, cells in islice(filled(rest), layout.skip):
+        header = cells
+    return header, rest
 
 
 def _by_column(cells: list[str], width: int) -> pa.Array:

@@ -12,6 +12,10 @@ Words = tuple[str, ...] | str
 _PLAIN = str.maketrans("‘’“”–—‑", "''\"\"---", "\ufeff\u200b\u00ad")
 
 
+class NoSheetError(InputError):
+    """A workbook lacks the worksheet that `Reading.sheet` names."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Reading(Config):
     """Every one is optional: it settles what a file leaves ambiguous."""

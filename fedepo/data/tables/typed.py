@@ -1,6 +1,7 @@
 """Reads the tables whose columns have types of their own: Parquet files and data frames."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fedepo.data.limits import within
-from fedepo.data.tables.cells import Cells, Origin
+from fedepo.data.tables.cells import Cells, Origin, Row
 from fedepo.data.tables.reading import Reading, tidy
 from fedepo.errors import InputError
 
@@ -51,13 +52,24 @@ def _cells(
 ) -> Cells:
     if not rows:
         raise InputError(f"{name} has no rows of data.")
+
+    def as_written() -> tuple[Sequence[str], Iterable[Row]]:
+        return names, enumerate(map(list, zip(*map(_written, columns), strict=True)), 1)
+
     return Cells(
         [tidy(each) for each in names],
         [_text(column, reading) for column in columns],
         [Origin(name, unit="row")],
         np.zeros(rows, int),
         np.arange(1, rows + 1),
+        as_written=as_written,
     )
+
+
+def _written(column: pa.ChunkedArray) -> list[str]:
+    with suppress(pa.ArrowException):
+        column = column.cast(pa.string())
+    return ["" if value is None else str(value) for value in column.to_pylist()]
 
 
 def _text(column: pa.ChunkedArray, reading: Reading) -> pa.ChunkedArray | None:

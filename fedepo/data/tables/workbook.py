@@ -3,13 +3,14 @@
 import io
 import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import openpyxl
 
-from fedepo.data.tables.cells import Cells, Origin
-from fedepo.data.tables.grid import Layout, Row, cells_of, filled, head_of, layout_of
-from fedepo.data.tables.reading import Reading, key_of
+from fedepo.data.tables.cells import Cells, Origin, Row
+from fedepo.data.tables.grid import Layout, below_header, cells_of, filled, head_of, layout_of
+from fedepo.data.tables.reading import NoSheetError, Reading, key_of
 from fedepo.errors import InputError, listing, suggest
 
 
@@ -20,7 +21,8 @@ def read_workbook(content: bytes, name: str, wanted: Sequence[str], reading: Rea
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             sheet, layout = _chosen(book.worksheets, name, wanted, reading)
             rows = _padded(_rows(sheet, reading), layout.width, cut=reading.header is None)
-            return cells_of(rows, layout, Origin(name, unit="row"))
+            cells = cells_of(rows, layout, Origin(name, unit="row"))
+            return replace(cells, as_written=lambda: below_header(_all_rows(sheet), layout))
     except InputError:
         raise
     except Exception as error:  # openpyxl passes on whatever its ZIP and XML parsers raise
@@ -36,7 +38,7 @@ def _chosen(
         titles = [sheet.title for sheet in sheets]
         sheets = [sheet for sheet in sheets if key_of(sheet.title) == key_of(reading.sheet)]
         if not sheets:
-            raise InputError(
+            raise NoSheetError(
                 f'{name}: no sheet "{reading.sheet}" (data.sheet). {suggest(reading.sheet, titles)}'
             )
     layouts = {}
@@ -69,6 +71,13 @@ def _rows(sheet: Any, reading: Reading) -> Iterator[Row]:
         while not cells[-1]:
             cells.pop()
         yield line, cells
+
+
+def _all_rows(sheet: Any) -> Iterator[Row]:
+    """With the blank rows, except those after the table."""
+    with warnings.catch_warnings(action="ignore"):
+        rows = dict(_rows(sheet, Reading()))
+    return ((line, rows.get(line, [])) for line in range(1, max(rows) + 1))
 
 
 def _padded(rows: Iterator[Row], width: int, cut: bool = True) -> Iterator[Row]:
