@@ -29,7 +29,7 @@ from fedepo.objectives.preference import Preference
 from fedepo.randomness import Purpose, stream
 
 _TOLERANCE = 1e-6
-#: Up to this many rows × parameters, a second thread costs more than it saves.
+#: Up to this many rows × parameters, more threads save little, and cost much on a busy machine.
 _ONE_THREAD = 1e7
 
 
@@ -89,12 +89,15 @@ class _FairEstimator(BaseEstimator, ABC):
         default = self.algorithm is None or isinstance(self.algorithm, EPOALPlus)
         certifies = linear and default and self.batch_size is None
         small = len(inputs) * sum(each.numel() for each in module.parameters()) <= _ONE_THREAD
+        preference: Any = self.preference
+        if hasattr(preference, "items"):  # a Series goes by label, even if the labels are numbers
+            preference = dict(preference.items())
         result = train(
             module.to(torch.float64 if linear else torch.float32),
             {name: (inputs[own], targets[own]) for name, own in rows.items()},
             l2=recipe.l2 if self.l2 is None and not self.generalize else self.l2,
             algorithm=self.algorithm,
-            preference=self.preference,
+            preference=preference,
             rounds=self.rounds,
             metrics=[self._on_labels(metric) for metric in resolve_metrics(self.metrics)],
             generalize=self.generalize,

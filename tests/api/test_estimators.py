@@ -177,6 +177,11 @@ def test_clients_are_any_labels(clients, expected):
     assert list(sizes(plain().fit(X, NUMBER, clients=clients)).items()) == list(expected.items())
 
 
+def test_a_series_of_preferences_goes_by_label():
+    model = plain(preference=pd.Series({1: 3.0, 0: 2.0})).fit(X, NUMBER, clients=[0, 1] * 45)
+    assert [client.preference for client in model.result_.clients] == [2, 3]
+
+
 def test_series_are_matched_by_position():
     y, clients = (pd.Series(each, index=np.arange(ROWS)[::-1]) for each in (NUMBER, SITE))
     model = plain().fit(pd.DataFrame(X), y, clients=clients)
