@@ -19,6 +19,8 @@ class Comparison(Config):
     seeds: Count = 3
     #: Every trial's round budget. By default the scenario's.
     rounds: Count | None = None
+    #: "loss" or a metric's name. Its worst tenth's value then judges the grids and ranks the rows.
+    metric: str | None = None
     #: The settings tried for each tuned algorithm. 0 runs all with their defaults.
     grid_size: Natural = 9
     #: The share of training rows on which the grid is judged: by default 0.2. With 0, and for

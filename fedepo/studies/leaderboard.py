@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from fedepo.metrics.base import LOSS
 from fedepo.metrics.fairness import ALWAYS, LEVELS, Directions, fairness, summary_key
 from fedepo.runs.formats import STUDY, directions_in, read_versioned
 from fedepo.runs.outputs import telling_bound
-from fedepo.splits import SPLITS
+from fedepo.splits import SPLITS, TEST, TRAIN, VALIDATION
 from fedepo.studies import records
 from fedepo.studies.statistics import Estimate, estimate, exceeds
 from fedepo.studies.trial import Key, Outcome
@@ -76,7 +77,7 @@ class Row:
 
 @dataclass(frozen=True)
 class Leaderboard:
-    """A study's results, best first by the worst weighted training loss."""
+    """A study's results, best first."""
 
     #: The content of `study.json`.
     study: Mapping[str, Any]
@@ -91,15 +92,36 @@ class Leaderboard:
         widest = max((each for row in self.rows for each in row.metrics), key=len)
         return list(widest)
 
-    def ranking(self, metric: str = OBJECTIVE) -> list[Row]:
-        """The rows that have this metric, best first."""
-        having = [row for row in self.rows if row.values(metric)]
-        return sorted(having, key=lambda row: row.sign(metric) * row.mean(metric))
+    @property
+    def generalizes(self) -> bool:
+        """If so, each run has its own training objective, and they share no bound or target."""
+        return bool(self.study["scenario"].get("generalize"))
 
-    def leaders(self, metric: str = OBJECTIVE) -> list[Row]:
+    @cached_property
+    def ranked_by(self) -> tuple[str, str] | None:
+        """The metric and the split whose worst tenth ranks the rows; None for the objective."""
+        asked = self.study["scenario"]["compare"].get("metric")
+        for name in filter(None, [asked, LOSS if self.generalizes else None]):
+            for split in (TEST, VALIDATION, TRAIN):
+                if self.ranking(_worst_tenth(name, split)):
+                    return name, split
+        return None
+
+    @property
+    def criterion(self) -> str:
+        """The column that ranks the rows."""
+        return OBJECTIVE if self.ranked_by is None else _worst_tenth(*self.ranked_by)
+
+    def ranking(self, metric: str | None = None) -> list[Row]:
+        """The rows that have this column, by default the `criterion`, best first."""
+        column = metric or self.criterion
+        having = [row for row in self.rows if row.values(column)]
+        return sorted(having, key=lambda row: row.sign(column) * row.mean(column))
+
+    def leaders(self, metric: str | None = None) -> list[Row]:
         """The best row, and those that tie with it."""
         ranking = self.ranking(metric)
-        return [row for row in ranking if not row.is_behind(ranking[0], metric)]
+        return [row for row in ranking if not row.is_behind(ranking[0], metric or self.criterion)]
 
 
 def read_leaderboard(folder: Path) -> Leaderboard:
@@ -109,22 +131,30 @@ def read_leaderboard(folder: Path) -> Leaderboard:
         label: [records.load(folder, Key(label, seed)) or _NOT_RUN for seed in seeds]
         for label in study["algorithms"]
     }
-    bounds, targets = [], []
+    bounds: list[float | None] = []
+    targets: list[float | None] = []
     for runs in zip(*outcomes.values(), strict=True):
         finished = [run for run in runs if run.finished]
         losses = [r.worst_weighted_loss for r in finished if r.worst_weighted_loss is not None]
         proved = [run.lower_bound for run in finished if run.lower_bound is not None]
-        best = min(losses, default=None)
+        shared = not study["scenario"].get("generalize")
+        best = min(losses, default=None) if shared else None
         bounds.append(telling_bound(max(proved, default=None), best))
-        targets.append(_target(best, comparison))
+        targets.append(_target(best, comparison) if shared else None)
     rows, directions = [], directions_in(study)
     for label, own in outcomes.items():
         keys = dict.fromkeys(key for seed in seeds for key in records.grid_keys(study, label, seed))
         grid = {key: outcome for key in keys if (outcome := records.load(folder, key))}
         metrics = [_metrics(*each, directions) for each in zip(own, bounds, targets, strict=True)]
         rows.append(Row(label, own, metrics, grid, _maximised(directions)))
-    rows.sort(key=lambda row: row.mean(OBJECTIVE) if row.values(OBJECTIVE) else math.inf)
-    return Leaderboard(study, rows, bounds, targets)
+    board = Leaderboard(study, rows, bounds, targets)
+    ranking = board.ranking()
+    unranked = [row for row in rows if not row.values(board.criterion)]
+    return replace(board, rows=[*ranking, *unranked])
+
+
+def _worst_tenth(name: str, split: str) -> str:
+    return f"{split}_{summary_key('worst_10_percent_{}', name)}"
 
 
 def _maximised(directions: Directions) -> frozenset[str]:
@@ -151,17 +181,18 @@ def _metrics(
     figures = {f"{split}_{key}": x for split, each in by_split.items() for key, x in each.items()}
     columns = [OBJECTIVE, "gap", *figures, *(f"{cost}_to_target" for cost in COSTS), *COSTS]
     metrics: dict[str, float | None] = dict.fromkeys(columns)
-    if not run.finished or run.worst_weighted_loss is None or target is None:
+    if not run.finished or run.worst_weighted_loss is None:
         return metrics
     metrics |= {OBJECTIVE: run.worst_weighted_loss, **figures}
     if bound is not None:
         metrics["gap"] = max(0.0, run.worst_weighted_loss - bound)
     history = run.history
     losses = history[OBJECTIVE]
-    losses[-1] = run.worst_weighted_loss  # scored anew at the end, which may round differently
-    reached = np.flatnonzero((history["exact"] == 1) & (losses <= target))
+    losses[-1:] = run.worst_weighted_loss  # scored anew at the end, which may round differently
+    within = losses <= (math.nan if target is None else target)
+    reached = np.flatnonzero((history["exact"] == 1) & within)
     for cost, column in COSTS.items():
-        metrics[cost] = history[-1][column]
+        metrics[cost] = history[-1][column] if history else 0
         if len(reached):
             metrics[f"{cost}_to_target"] = history[int(reached[0])][column]
     return {name: x if x is not None and math.isfinite(x) else None for name, x in metrics.items()}

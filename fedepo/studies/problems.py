@@ -26,6 +26,10 @@ class Problems(Protocol):
     def home(self) -> Path:
         """The folder in which the user's own algorithms are looked for."""
 
+    @property
+    def is_one(self) -> bool:
+        """Whether every seed has the same problem."""
+
     def build(self, seed: int, tuning: float) -> Problem:
         """With `tuning`, it has validation rows, by default that share, and no test rows."""
 
@@ -46,6 +50,7 @@ class _FromScenario:
     scenario: Scenario
     name: str
     home: Path
+    is_one = False
 
     def build(self, seed: int, tuning: float) -> Problem:
         plan = dataclasses.replace(self.scenario.plan, seed=seed)
@@ -59,8 +64,16 @@ class _FromScenario:
 class _FromPython:
     source: Problem | Callable[[int], Problem]
     keys: Mapping[str, Any]
-    name: str = "your problem"
     home: Path = dataclasses.field(default_factory=Path.cwd)
+
+    @property
+    def name(self) -> str:
+        maker = getattr(self.source, "__name__", "")
+        return f"your problem, {maker}(seed)" if maker.isidentifier() else "your problem"
+
+    @property
+    def is_one(self) -> bool:
+        return isinstance(self.source, Problem)
 
     def build(self, seed: int, tuning: float) -> Problem:
         problem = self.source if isinstance(self.source, Problem) else _seeded(self.source, seed)

@@ -1,22 +1,20 @@
 """Carries a study out: first the grids, then the runs that count."""
 
 import dataclasses
-import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from itertools import groupby
 from pathlib import Path
 from typing import Any
 
 from fedepo.errors import InputError
-from fedepo.metrics.base import LOSS
-from fedepo.metrics.fairness import worst_tenth
+from fedepo.metrics.fairness import ALWAYS
 from fedepo.runs.files import write_json
 from fedepo.runs.folder import claimed
-from fedepo.runs.formats import STUDY, TRIALS, read_versioned
+from fedepo.runs.formats import STUDY, TRIALS, directions_in, read_versioned
 from fedepo.runs.resuming import require_same, require_same_fingerprint
-from fedepo.splits import VALIDATION
 from fedepo.studies import records
+from fedepo.studies.judging import Judge
 from fedepo.studies.pool import Batches, open_pool
 from fedepo.studies.study import Study
 from fedepo.studies.trial import Key, Outcome, Trial
@@ -59,6 +57,7 @@ class _Runner:
         self, study: Study, description: Mapping[str, Any], folder: Path, watch: Watcher | None
     ) -> None:
         self._study, self._folder, self._watch = study, folder, watch
+        self._judge = Judge.of(description)
         self._candidates = {candidate.label: candidate for candidate in study.candidates}
         self._skipped = {each.label: study.reason_to_skip(each) for each in study.candidates}
         self._grids = {
@@ -98,7 +97,7 @@ class _Runner:
             outcome = dataclasses.replace(outcome, point=point)
         else:
             loss = outcome.worst_weighted_loss if outcome.finished else None
-            score = self._score(outcome)
+            score = self._judge.score(outcome)
             outcome = Outcome(outcome.status, outcome.message, point, loss, score=score)
         records.save(self._folder, key, outcome)
         self._done[key] = outcome
@@ -112,47 +111,29 @@ class _Runner:
             return None
         point: Mapping[str, float] = {} if key.point is None else candidate.points[key.point]
         if tried := [self._done[each] for each in self._grids.get(key, ())]:
-            scored = [outcome for outcome in tried if outcome.score is not None]
-            if not scored:
-                self.record(key, _without_a_choice(tried))
+            if (best := self._judge.best(tried)) is None:
+                self.record(key, self._judge.without_a_choice(tried))
                 return None
-            point = min(scored, key=lambda outcome: outcome.score or 0.0).point
+            point = best.point
         self._points[key] = point
         return Trial(key, candidate.algorithm, {**candidate.shared, **point})
-
-    def _score(self, outcome: Outcome) -> float | None:
-        if not outcome.finished:
-            return None
-        if not self._study.validation:
-            return outcome.worst_weighted_loss
-        held_out = (
-            (c.preference, c.metrics.get(VALIDATION, {}).get(LOSS)) for c in outcome.clients
-        )
-        losses = [preference * loss for preference, loss in held_out if loss is not None]
-        if not (losses and all(map(math.isfinite, losses))):
-            return None
-        # Among many small clients the single worst is noise, which an untrained model wins.
-        return worst_tenth(losses, higher_is_better=False)
 
     def _tell(self, words: str) -> None:
         if self._watch:
             self._watch(len(self._done), len(self._keys), words)
 
 
-def _without_a_choice(tried: Sequence[Outcome]) -> Outcome:
-    for outcome in tried:
-        if outcome.status in ("refused", "failed"):
-            return Outcome(outcome.status, outcome.message)
-    return Outcome(
-        "diverged", "No point of its grid gave a finite loss. Lower its range in [compare.search]."
-    )
-
-
 def _require_unchanged(
     study: Study, before: Mapping[str, Any], now: Mapping[str, Any], folder: Path
 ) -> None:
     def settings(stored: Mapping[str, Any]) -> dict[str, Any]:
-        return stored["scenario"] | {"algorithms": sorted(stored["algorithms"])}
+        # A problem from Python has no `metrics` in its table, and format 1 always lists accuracy.
+        metrics = [
+            f"{name} ({'higher' if higher else 'lower'} is better)"
+            for name, higher in sorted(directions_in(stored).items())
+            if name not in ALWAYS
+        ]
+        return stored["scenario"] | {"algorithms": sorted(stored["algorithms"]), "metrics": metrics}
 
     require_same(settings(before), settings(now), study.config.defaults(), folder, _FREE)
     defaults = {each.label: {"fixed": each.algorithm.defaults()} for each in study.candidates}

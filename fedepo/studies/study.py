@@ -13,6 +13,7 @@ from fedepo.arrays import digest
 from fedepo.config import Count, check
 from fedepo.engine.job import make_job
 from fedepo.errors import InputError
+from fedepo.metrics.base import LOSS
 from fedepo.objectives.problem import Problem
 from fedepo.runs.comparison import Comparison
 from fedepo.runs.folder import check_free
@@ -22,6 +23,7 @@ from fedepo.runs.outputs import described_metrics, versions
 from fedepo.runs.scenario import RunConfig
 from fedepo.splits import VALIDATION
 from fedepo.studies.candidates import Candidate, Choices, candidates_of
+from fedepo.studies.judging import metric_name, with_metric
 from fedepo.studies.problems import Problems, Source, problems_of
 
 _DEFAULT_VALIDATION = 0.2
@@ -53,7 +55,7 @@ class Study:
         validation = self.validation if tuning else 0.0
         if seed == self.seeds[0] and not validation:
             return self.first
-        problem = self.problems.build(seed, validation)
+        problem = with_metric(self.problems.build(seed, validation), self.comparison.metric)
         if validation and not problem.clients.split_sizes(VALIDATION).any():
             raise InputError(
                 f"compare.validation is {validation}, which leaves no client a validation row. "
@@ -85,6 +87,8 @@ class Study:
             "scenario": table,
             "seeds": list(self.seeds),
             "validation": self.validation,
+            "own_validation": bool(self.first.clients.split_sizes(VALIDATION).any()),
+            "one_problem": self.problems.is_one,
             "algorithms": {
                 candidate.label: candidate.description() for candidate in self.candidates
             },
@@ -116,6 +120,11 @@ def plan_study(
     check_free(folder, resume, STUDY)
 
     first = problems.build(config.plan.seed, 0.0)
+    # Under generalize each run has its own objective, so their training losses do not compare.
+    if comparison.metric is not None or first.generalize:
+        given = LOSS if comparison.metric is None else comparison.metric
+        comparison = dataclasses.replace(comparison, metric=metric_name(given, first))
+        first = with_metric(first, comparison.metric)
     validation = comparison.validation
     if validation and not first.clients.has_rows:
         kind = first.settings["data"]["source"]
@@ -130,7 +139,7 @@ def plan_study(
     make_job(first, _Undemanding(), config.plan)
     if config.engine.address is None:
         first.clients.check_device(config.engine.device)
-    notes += _unused(config)
+    notes += _unused(config, comparison, first)
     # Where the seed draws the test rows, one seed's training rows are another's test rows.
     if problems.draws_test_rows(first) and any(candidate.space for candidate in candidates):
         if comparison.tune_each_seed is None:
@@ -177,8 +186,16 @@ def _configured(source: Source, overrides: Mapping[str, Any]) -> tuple[Problems,
     return problems, dataclasses.replace(config, plan=plan, compare=comparison)
 
 
-def _unused(config: RunConfig) -> list[str]:
+def _unused(config: RunConfig, comparison: Comparison, problem: Problem) -> list[str]:
     notes = []
+    if comparison.metric and problem.preference is not None:
+        notes.append(
+            f"The preference shapes training. Tuning and ranking go by each client's own "
+            f"{comparison.metric}, unweighted."
+        )
+    for key in ("target_gap", "target_loss"):
+        if problem.generalize and getattr(comparison, key) is not None:
+            notes.append(f"compare.{key} has no effect: under generalize, objectives differ.")
     algorithm = config.algorithm
     if ":" in (config.algorithm_name or "") or any(
         getattr(algorithm, field.name) != field.default for field in dataclasses.fields(algorithm)

@@ -35,14 +35,14 @@ class Trial(NamedTuple):
 class Outcome:
     """How a trial ended."""
 
-    #: A run's status; or "refused", "failed", "skipped", "unfinished" or "unreadable".
+    #: A run's status; or "refused", "failed", "unscored", "skipped", "unfinished" or "unreadable".
     status: str
     message: str
     #: The values of the tuned fields.
     point: Mapping[str, float] = field(default_factory=dict)
     worst_weighted_loss: float | None = None
     lower_bound: float | None = None
-    #: What a grid point is judged by: the lower the better.
+    #: What a grid point is judged by: a loss, or the value of `compare.metric`.
     score: float | None = None
     clients: Sequence[ClientResult] = ()
     history: History = field(default_factory=History)
