@@ -81,8 +81,8 @@ def label(name: str) -> str:
     return text if len(text) <= _LONGEST_LABEL else f"{text[: half - 1]}…{text[-half:]}"
 
 
-def legend(figure: Figure, handles: Sequence[Any], names: Sequence[str]) -> None:
-    figure.legend(handles, [label(name) for name in names], loc="outside right upper")
+def legend(figure: Figure, handles: Sequence[Any], names: Sequence[str], **options: Any) -> None:
+    figure.legend(handles, [label(name) for name in names], loc="outside right upper", **options)
 
 
 def by_round(axes: Axes) -> None:

@@ -34,7 +34,9 @@ def mean_curve(histories: Sequence[History]) -> Curve:
     return Curve(rounds, np.mean(np.clip(held, -_PLOTTABLE, _PLOTTABLE), axis=0))
 
 
-def progress(curves: Mapping[str, Curve], bound: float | None, target: float | None) -> Figure:
+def progress(
+    curves: Mapping[str, Curve], title: str, bound: float | None, target: float | None
+) -> Figure:
     """The worst loss by round and, given a lower bound, the gap. The first curve stands out."""
     several = len(curves) > 1
     figure, axes = canvas.panels(
@@ -54,7 +56,7 @@ def progress(curves: Mapping[str, Curve], bound: float | None, target: float | N
         handles += axes[0].plot(rounds, losses, **style)
         if bound is not None:
             axes[1].plot(rounds, np.where(losses > bound, losses - bound, np.nan), **style)
-    axes[0].set_title("Worst training loss")
+    axes[0].set_title(title)
     if several:
         _leave_out_blow_ups(axes[0], list(curves.values()))
     elif 0 < 30 * (only := curves[names[0]].losses).min() < only.max():

@@ -1,6 +1,7 @@
 """Figures of how clients differ: in what a model does for them, and in their labels."""
 
 from collections.abc import Mapping, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -10,55 +11,66 @@ from fedepo.arrays import Floats
 from fedepo.engine.result import ClientResult
 from fedepo.report import canvas
 from fedepo.report.canvas import COLOURS, GREY
+from fedepo.report.measures import Measure
+from fedepo.splits import SPLITS, TEST, TRAIN, VALIDATION
 
 #: Up to this many clients, each is drawn by itself.
 FEW = 25
+_MARKS = {TRAIN: ("o", COLOURS[0]), VALIDATION: ("s", COLOURS[2]), TEST: ("D", COLOURS[1])}
 
 
-def scores(clients: Sequence[ClientResult], field: str) -> Floats:
-    """One of the clients' figures, accuracies in percent. NaN where a client has none."""
-    values = np.array([getattr(client, field) for client in clients], dtype=float)
-    return 100 * values if field.endswith("accuracy") else np.clip(values, -1e30, 1e30)
+def scores(clients: Sequence[ClientResult], measure: Measure, split: str) -> Floats:
+    """In the unit of the measure's heading. NaN where a client has none."""
+    values = np.array([measure.of(client, split) for client in clients], dtype=float)
+    return 100 * values if measure.in_percent else np.clip(values, -1e30, 1e30)
 
 
-def one_model(clients: Sequence[ClientResult]) -> Figure:
-    """The training and test figures of each client: by name, or else sorted."""
-    kinds = {"accuracy": "Accuracy, %", "loss": "Loss"}
-    if np.isnan(scores(clients, "train_accuracy")).all():
-        del kinds["accuracy"]
+def one_model(clients: Sequence[ClientResult], measures: Sequence[Measure]) -> Figure:
+    """A panel per measure, with each client's figure in each split: by name, or else sorted."""
     few = len(clients) <= FEW
-    figure, axes = canvas.panels(
-        len(kinds), canvas.height_for(len(clients)) if few else 3, sharey=few
-    )
+    rows = -(-len(measures) // 3)
+    height = canvas.height_for(len(clients)) if few else 3
+    figure, axes = canvas.panels(-(-len(measures) // rows), rows * height, rows, sharey=few)
     handles = {}
-    for each, (kind, title) in zip(axes, kinds.items(), strict=True):
-        each.set_title(title)
-        train, test = (scores(clients, f"{split}_{kind}") for split in ("train", "test"))
+    for each, measure in zip(axes, measures, strict=False):
+        each.set_title(canvas.label(measure.title) + measure.unit)
+        by_split = {split: scores(clients, measure, split) for split in measure.splits(clients)}
         if few:
-            each.hlines(range(len(clients)), train, np.where(np.isnan(test), train, test), GREY)
+            ends = (pick.reduce(list(by_split.values())) for pick in (np.fmin, np.fmax))
+            each.hlines(range(len(clients)), next(ends), next(ends), GREY)
             canvas.by_name(each, [client.name for client in clients])
         else:
             each.set_xlabel("Share of clients, worst first, %")
-        for name, values, colour in (("training", train, COLOURS[0]), ("test", test, COLOURS[1])):
-            known = np.sort(values[~np.isnan(values)])[:: 1 if kind == "accuracy" else -1]
-            if len(known) and few:
-                marker = "D" if name == "test" else "o"
-                (handles[name],) = each.plot(values, range(len(values)), marker, color=colour, ms=5)
-            elif len(known):
-                (handles[name],) = each.plot(np.linspace(0, 100, len(known)), known, color=colour)
-    canvas.legend(figure, list(handles.values()), list(handles))
+        for split, values in by_split.items():
+            marker, colour = _MARKS[split]
+            if few:
+                (handles[split],) = each.plot(
+                    values, range(len(values)), marker, color=colour, ms=5
+                )
+            else:
+                known = np.sort(values[~np.isnan(values)])[:: 1 if measure.higher_is_better else -1]
+                (handles[split],) = each.plot(np.linspace(0, 100, len(known)), known, color=colour)
+    for each in axes[len(measures) :]:
+        each.remove()
+    canvas.legend(figure, list(handles.values()), [SPLITS[split] for split in handles])
     return figure
 
 
 def many_models(
-    runs: Mapping[str, Sequence[Sequence[ClientResult]]], fields: Mapping[str, str]
+    runs: Mapping[str, Sequence[Sequence[ClientResult]]], shown: Mapping[Measure, Sequence[str]]
 ) -> Figure:
-    """A row per algorithm and a panel per field. Sorted figures are averaged over the seeds."""
-    figure, axes = canvas.panels(len(fields), canvas.height_for(len(runs)), sharey=True)
-    for each, (field, title) in zip(axes, fields.items(), strict=True):
-        worst = 0 if field.endswith("accuracy") else -1
-        for row, seeds in enumerate(runs.values()):
-            values = [scores(clients, field) for clients in seeds]
+    """A row per algorithm, in a panel per measure and split. Sorted, then averaged over seeds."""
+    splits = [split for split in SPLITS if any(split in own for own in shown.values())]
+    height = len(shown) * canvas.height_for(len(runs))
+    figure, axes = canvas.panels(len(splits), height, len(shown), sharey=True)
+    for each, (measure, split) in zip(axes, product(shown, splits), strict=True):
+        name = canvas.label(measure.name) + measure.unit
+        each.set_title(f"{SPLITS[split].capitalize()} {name}")
+        worst = 0 if measure.higher_is_better else -1
+        if split not in shown[measure]:
+            each.text(0.5, 0.5, "not defined in every run", ha="center", transform=each.transAxes)
+        for row, seeds in enumerate(runs.values() if split in shown[measure] else ()):
+            values = [scores(clients, measure, split) for clients in seeds]
             shares = np.linspace(0, 1, min(np.isfinite(seed).sum() for seed in values))
             ordered = np.mean([np.nanquantile(seed, shares) for seed in values], axis=0)
             each.plot(ordered[[0, -1]], [row, row], color=GREY, linewidth=1.2)
@@ -70,7 +82,6 @@ def many_models(
                 each.plot([median], [row], "|", color="white", ms=8, zorder=4)
             each.plot([ordered[worst]], [row], "o", color=COLOURS[3], ms=5.5, zorder=5)
         each.use_sticky_edges = False
-        each.set_title(title)
         each.grid(False, axis="y")
         canvas.by_name(each, list(runs))
     return figure

@@ -20,11 +20,12 @@ def results(board: Leaderboard) -> list[Record]:
     """One record per algorithm: each metric's mean, and half the width of its 95 % interval."""
     records = []
     for row in board.rows:
+        at_target = sum(each["rounds_to_target"] is not None for each in row.metrics)
         record: Record = {
             "algorithm": row.label,
             "status": row.status,
             "tuned": bool(board.study["algorithms"][row.label]["search"]),
-            "seeds_at_target": sum(each["rounds_to_target"] is not None for each in row.metrics),
+            "seeds_at_target": None if board.generalizes else at_target,
         }
         for metric in board.columns:
             record[metric], record[f"{metric}_ci95"] = row.estimate(metric) or (None, None)
@@ -97,7 +98,7 @@ def tuning(board: Leaderboard) -> list[Record]:
 def as_csv(records: Sequence[Record]) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerows(list(record) for record in records[:1])
+    writer.writerows(map(spreadsheet, record) for record in records[:1])
     for record in records:
         writer.writerow(spreadsheet(x) if isinstance(x, str) else x for x in record.values())
     return text.getvalue()

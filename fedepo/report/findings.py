@@ -1,10 +1,13 @@
 """What a comparison found, in sentences. Ties and losses are stated like wins."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
-from fedepo.report.leaderboard import at_an_end, has_tenth, is_weighted
-from fedepo.report.wording import count, number, percent, series, whole
+from fedepo.report.leaderboard import at_an_end
+from fedepo.report.measures import ACCURACY, LOSS, MEAN, WORST, WORST_TENTH, metrics_in, undefined
+from fedepo.report.method import Statistic, criterion, objective, tenth
+from fedepo.report.wording import count, number, series, whole
+from fedepo.splits import SPLITS, TEST, TRAIN, VALIDATION
 from fedepo.studies.leaderboard import OBJECTIVE, Leaderboard, Row
 from fedepo.studies.records import UNREADABLE
 
@@ -14,7 +17,7 @@ _NOTABLE = 0.01
 
 class Findings(NamedTuple):
     headline: str
-    #: Set where the training and the test rankings disagree.
+    #: Set where the training and the test rankings disagree, or the ranking is not on test rows.
     warning: str | None
     remarks: Sequence[str]
 
@@ -22,12 +25,15 @@ class Findings(NamedTuple):
 def findings(board: Leaderboard) -> Findings:
     if not board.ranking():
         return Findings("No algorithm finished on every seed.", None, [])
-    warning, on_test = _on_test(board)
+    asked = "metric" in board.study["scenario"]["compare"]
+    warning, on_test = (_on_other_rows(board), []) if asked else _on_test(board)
+    runs = [run.clients for row in board.rows for run in row.outcomes if run.finished]
     remarks = [
         *on_test,
         *_against_averaging(board),
         *_speed(board),
         *_our_losses(board),
+        *undefined(metrics_in(board.study), runs),
         *_caveats(board),
     ]
     return Findings(_headline(board), warning, remarks)
@@ -49,29 +55,60 @@ def setbacks(board: Leaderboard) -> list[str]:
 
 def _headline(board: Leaderboard) -> str:
     ranking, leaders = board.ranking(), board.leaders()
-    loss = f"worst-client {'weighted ' * is_weighted(board)}training loss"
-    best = number(ranking[0].mean(OBJECTIVE))
-    if len(ranking) == 1:
-        return f"{ranking[0].label}, the only algorithm with a result, has a {loss} of {best}."
+    measure, what, rows = LOSS, objective(board, "worst-client"), ""
+    if ranked := criterion(board):
+        measure = ranked.measure
+        what = f"{tenth(board, 'worst-client')} {measure.name}"
+        rows = f" on the {SPLITS[ranked.split]} rows" * (board.study["data"] is not None)
+    best, *others = (measure.spoken(row.mean(board.criterion)) for row in ranking)
+    if not others:
+        return (
+            f"{ranking[0].label}, the only algorithm with a result, has a {what} of {best}{rows}."
+        )
     if len(leaders) > 1:
-        return f"{series(_labels(leaders))} tie for the lowest {loss}, {best}."
+        return f"{series(_labels(leaders))} tie for the {measure.best} {what}{rows}, {best}."
     return (
-        f"{ranking[0].label} has the lowest {loss}: {best}, against "
-        f"{number(ranking[1].mean(OBJECTIVE))} for {ranking[1].label}, the next best."
+        f"{ranking[0].label} has the {measure.best} {what}{rows}: {best}, against "
+        f"{others[0]} for {ranking[1].label}, the next best."
+    )
+
+
+def _on_other_rows(board: Leaderboard) -> str | None:
+    """Where `compare.metric` could not rank on test rows."""
+    asked, ranked = board.study["scenario"]["compare"]["metric"], criterion(board)
+    if ranked is None or ranked.measure.name != asked:
+        instead = objective(board) if ranked is None else ranked.words(board)
+        return f"No algorithm has a value of {asked} on every seed, so the {instead} ranks them."
+    if ranked.split == TEST or board.study["data"] is None:
+        return None
+    cause = "There are no test rows"
+    if board.ranking(LOSS.key(TEST, WORST)):
+        cause = f"On some seed, {asked} is not defined on any client's test rows"
+    if ranked.split == VALIDATION:
+        chose = board.generalizes or any(row.grid for row in board.rows)
+        flatter = " They also chose the settings, so they flatter a little." * chose
+        return f"{cause}, so the validation rows rank.{flatter}"
+    term = " Each run's loss includes the L2 term that it chose."
+    return f"{cause}, so the training rows rank, which says nothing of new data." + term * (
+        board.generalizes and ranked.measure == LOSS
     )
 
 
 def _on_test(board: Leaderboard) -> tuple[str | None, list[str]]:
     leader = board.ranking()[0]
-    metric = "test_worst_10_percent_accuracy"
-    what = "worst-10 % accuracy" if has_tenth(board) else "worst-client accuracy"
-    if not leader.values(metric):
-        metric, what = "test_worst_loss", "worst-client loss"
+    choices = [
+        (each, each.key(TEST, WORST_TENTH), f"{tenth(board, 'worst-client')} {each.name}")
+        for each in metrics_in(board.study)
+    ]
+    measure, metric, what = next(
+        (choice for choice in choices if leader.values(choice[1])),
+        (LOSS, LOSS.key(TEST, WORST), "worst-client loss"),
+    )
     if not leader.values(metric):
         tested = board.study["data"] is not None
         return None, ["There are no test rows, so this says nothing of new data."] * tested
     ranking = board.ranking(metric)
-    best, own = ranking[0], _value(leader, metric)
+    best, own = ranking[0], measure.spoken(leader.mean(metric))
     if len(ranking) == 1:
         return None, []
     if best.mean(metric) == leader.mean(metric):
@@ -82,27 +119,38 @@ def _on_test(board: Leaderboard) -> tuple[str | None, list[str]]:
     tie = "" if leader.is_behind(best, metric) else " The seeds do not separate the two."
     return (
         f"The training and test rankings disagree. On test data {best.label} has the best {what}, "
-        f"{_value(best, metric)}; {leader.label} has {own}, "
+        f"{measure.spoken(best.mean(metric))}; {leader.label} has {own}, "
         f"in place {place} of {len(ranking)}.{tie}"
     ), []
+
+
+def _stakes(board: Leaderboard, level: str) -> list[tuple[str, str, Callable[[float], str]]]:
+    """The figures that remarks speak of: each one's column, name and form."""
+    first = next(iter(metrics_in(board.study)), ACCURACY)
+    worst = criterion(board) or Statistic(first, TEST, level)
+    stakes: list[tuple[str, str, Callable[[float], str]]] = [
+        (each.key, each.words(board), each.measure.spoken)
+        for each in (worst, worst._replace(level=MEAN))
+    ]
+    if board.generalizes or worst[:2] == (LOSS, TRAIN):
+        return stakes
+    return [(OBJECTIVE, objective(board), number), *stakes]
 
 
 def _against_averaging(board: Leaderboard) -> Iterator[str]:
     leader, *others = board.ranking()
     for row in (row for row in others if row.label == "fedavg"):
         changes = [
-            f"{what} from {_value(row, metric)} to {_value(leader, metric)}"
-            for metric, what in (
-                (OBJECTIVE, "the worst training loss"),
-                ("test_worst_accuracy", "the worst test accuracy"),
-                ("test_mean_accuracy", "the mean test accuracy"),
-            )
+            f"the {what} from {form(row.mean(metric))} to {form(leader.mean(metric))}"
+            for metric, what, form in _stakes(board, WORST)
             if row.values(metric) and leader.values(metric)
         ]
         yield f"Going from fedavg to {leader.label} takes {series(changes)}."
 
 
 def _speed(board: Leaderboard) -> Iterator[str]:
+    if board.generalizes:
+        return
     metric = "rounds_to_target"
     reached, leaders = board.ranking(metric), board.leaders(metric)
     if not reached:
@@ -122,14 +170,9 @@ def _speed(board: Leaderboard) -> Iterator[str]:
 
 def _our_losses(board: Leaderboard) -> Iterator[str]:
     """A benchmark that ships with two of its candidates should say where they lose."""
-    tenth = "worst-10 %" if has_tenth(board) else "worst"
     for row in (row for row in board.ranking() if row.label in _OURS):
         losses = []
-        for metric, what in (
-            (OBJECTIVE, "worst training loss"),
-            ("test_worst_10_percent_accuracy", f"{tenth} test accuracy"),
-            ("test_mean_accuracy", "mean test accuracy"),
-        ):
+        for metric, what, _ in _stakes(board, WORST_TENTH):
             rivals = board.ranking(metric) if row.values(metric) else []
             if ahead := [other.label for other in rivals if row.is_behind(other, metric)]:
                 losses.append(f"on {what} by {series(ahead, most=3)}")
@@ -143,7 +186,8 @@ def _caveats(board: Leaderboard) -> Iterator[str]:
         yield "With one seed, any of these differences may be chance."
     elif all(len(set(row.values(OBJECTIVE))) == 1 for row in ranking):
         yield "The seed changes nothing in this scenario, so the intervals are zero."
-    if held_back := [row.label for row in ranking if _held_back(row, board.study["seeds"][0])]:
+    held_back = [row.label for row in ranking if _held_back(row, board.study["seeds"][0])]
+    if held_back and "metric" not in board.study["scenario"]["compare"]:
         yield (
             f"For {series(held_back)}, the setting that validated best is not the one that "
             "trained best, so the table understates how low the training loss can go. "
@@ -168,11 +212,6 @@ def _held_back(row: Row, first_seed: int) -> bool:
         if any(chosen and loss - min(tried)[0] > _NOTABLE * abs(loss) for loss, chosen in tried):
             return True
     return False
-
-
-def _value(row: Row, metric: str) -> str:
-    mean = row.mean(metric)
-    return f"{percent(mean)} %" if metric.endswith("accuracy") else number(mean)
 
 
 def _labels(rows: Sequence[Row]) -> list[str]:

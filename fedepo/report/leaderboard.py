@@ -4,11 +4,23 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from fedepo.report import wording
+from fedepo.report.measures import ACCURACY, LOSS, MEAN, WORST, WORST_TENTH, metrics_in
+from fedepo.report.method import (
+    Statistic,
+    criterion,
+    has_tenth,
+    objective,
+    target_sentence,
+    timing_sentence,
+    tuning_sentence,
+)
 from fedepo.report.table import Cell, Line, Table
-from fedepo.report.wording import MISSING, assignments, count, number, percent, rough, whole
-from fedepo.studies.leaderboard import DEFAULT_TARGET_GAP, OBJECTIVE, Leaderboard, Row
+from fedepo.report.wording import MISSING, assignments, count, number, rough, sentence_case, whole
+from fedepo.splits import SPLITS, TEST, TRAIN, VALIDATION
+from fedepo.studies.leaderboard import COSTS, OBJECTIVE, Leaderboard, Row
 
 _MOST_CLIENT_COLUMNS = 8
+_MOST_LEAGUE_COLUMNS = 6
 
 
 class Column(NamedTuple):
@@ -20,21 +32,6 @@ class Column(NamedTuple):
 def league(board: Leaderboard, brief: bool = False) -> Table:
     """The main table. A `brief` one fits a terminal."""
     study = board.study
-    loss = "Worst weighted training loss" if is_weighted(board) else "Worst training loss"
-    columns = [Column(OBJECTIVE, loss, number)]
-    if not brief:
-        columns.append(Column("gap", "Gap to optimum, at most", rough))
-    if not board.ranking("test_worst_accuracy"):
-        columns.append(Column("train_mean_loss", "Mean training loss", number))
-        columns.append(Column("test_worst_loss", "Worst test loss", number))
-    else:
-        if not (brief and has_tenth(board)):
-            columns.append(Column("test_worst_accuracy", "Worst test accuracy, %", percent))
-        if has_tenth(board):
-            heading = "Worst-10 % test accuracy, %"
-            columns.append(Column("test_worst_10_percent_accuracy", heading, percent))
-        columns.append(Column("test_mean_accuracy", "Mean test accuracy, %", percent))
-    columns.append(Column("rounds_to_target", "Rounds to target", whole))
     seeds = len(study["seeds"])
     spread = f"Means over {seeds} seeds ± 95 % intervals" if seeds > 1 else "One seed, no intervals"
     sentences = [
@@ -43,32 +40,64 @@ def league(board: Leaderboard, brief: bool = False) -> Table:
         target_sentence(board),
         tuning_sentence(board),
     ]
-    return _table(board, "League table", columns, " ".join(sentences), everyone=True)
+    return _table(
+        board, "League table", _league_columns(board, brief), " ".join(sentences), everyone=True
+    )
+
+
+def _league_columns(board: Leaderboard, brief: bool) -> list[Column]:
+    def columns(statistics: Sequence[Statistic]) -> list[Column]:
+        return [
+            Column(x.key, sentence_case(x.words(board)) + x.measure.unit, x.measure.form)
+            for x in statistics
+        ]
+
+    ranked = criterion(board)
+    held_out = [split for split in (TEST, VALIDATION) if board.ranking(LOSS.key(split, WORST))]
+    split = ranked.split if ranked else next(iter(held_out), TRAIN)
+    first, rest = [ranked, ranked._replace(level=MEAN)] if ranked else [], []
+    if ranked is None and held_out and board.ranking(ACCURACY.key(split, WORST)):
+        levels = ([WORST_TENTH] if brief else [WORST, WORST_TENTH]) if has_tenth(board) else [WORST]
+        rest = [Statistic(ACCURACY, split, level) for level in (*levels, MEAN)]
+    elif ranked is None:
+        rest = [Statistic(LOSS, TRAIN, MEAN), *(Statistic(LOSS, s, WORST) for s in held_out[:1])]
+    shown = columns([*first, *rest])
+    if not board.generalizes:
+        training = [Column(OBJECTIVE, sentence_case(objective(board)), number)]
+        if not brief and board.ranking("gap"):
+            training.append(Column("gap", "Gap to optimum, at most", rough))
+        shown[len(first) : len(first)] = training
+    speed = [] if board.generalizes else [Column("rounds_to_target", "Rounds to target", whole)]
+    room = 0 if brief else max(0, _MOST_LEAGUE_COLUMNS - len(shown) - len(speed))
+    had = ranked.measure if ranked else ACCURACY
+    others = [
+        Statistic(each, split, WORST_TENTH) for each in metrics_in(board.study) if each != had
+    ]
+    return [*shown, *columns(others[:room]), *speed]
 
 
 def details(board: Leaderboard) -> list[Table]:
-    """Fairness on the training and the test rows, and the cost of reaching the target."""
+    """Fairness by split and metric, and the cost of reaching the target."""
     tables = []
-    for split, title, caption in (
-        ("train", "training", "Losses are unweighted, and include the L2 term."),
-        ("test", "test", "Losses are unweighted, and without the L2 term."),
-    ):
-        losses = [
-            Column(f"{split}_worst_loss", "Worst loss", number),
-            Column(f"{split}_mean_loss", "Mean loss", number),
-            Column(f"{split}_loss_variance", "Variance", rough),
-            Column(f"{split}_loss_gini", "Gini", wording.share),
-        ]
-        accuracies = [
-            Column(f"{split}_worst_accuracy", "Worst, %", percent),
-            Column(f"{split}_worst_10_percent_accuracy", "Worst-10 % mean, %", percent),
-            Column(f"{split}_mean_accuracy", "Mean, %", percent),
-            Column(f"{split}_accuracy_variance", "Variance", rough),
-            Column(f"{split}_accuracy_gini", "Gini", wording.share),
-        ]
-        each = "Each client counts once."
-        tables.append(_table(board, f"Clients' {title} loss", losses, f"{each} {caption}"))
-        tables.append(_table(board, f"Clients' {title} accuracy", accuracies, each))
+    for split, word in SPLITS.items():
+        for measure in (LOSS, *metrics_in(board.study)):
+            levels = {WORST: "Worst", WORST_TENTH: "Worst-10 % mean", MEAN: "Mean"}
+            caption = "Each client counts once."
+            if measure == LOSS:
+                levels = {WORST: "Worst loss", MEAN: "Mean loss"}
+                term = "include" if split == TRAIN else "without"
+                caption += f" Losses are unweighted, and {term} the L2 term."
+            elif measure != ACCURACY:
+                caption += f" {'Higher' if measure.higher_is_better else 'Lower'} is better."
+            columns = [
+                *(
+                    Column(measure.key(split, level), heading + measure.unit, measure.form)
+                    for level, heading in levels.items()
+                ),
+                Column(measure.key(split, "{}_variance"), "Variance", rough),
+                Column(measure.key(split, "{}_gini"), "Gini", wording.share),
+            ]
+            tables.append(_table(board, f"Clients' {word} {measure.name}", columns, caption))
     costs = [
         Column("rounds_to_target", "Rounds", whole),
         Column("gradient_steps_to_target", "Local gradient steps", whole),
@@ -77,7 +106,8 @@ def details(board: Leaderboard) -> list[Table]:
         Column("seconds", "Seconds, whole run", wording.duration),
     ]
     caption = f"{target_sentence(board)} Tuning is not counted. {timing_sentence(board)}"
-    tables.append(_table(board, "Cost of reaching the target", costs, caption))
+    if not board.generalizes:
+        tables.append(_table(board, "Cost of reaching the target", costs, caption))
     return [table for table in tables if len(table.headings) > 1]
 
 
@@ -85,24 +115,26 @@ def hardest_clients(board: Leaderboard) -> Table:
     """Every algorithm on the clients that the leader serves worst. Needs a ranked row."""
     rows = board.ranking()
     clients = rows[0].outcomes[0].clients
-    field, what, form = next(
-        choice
-        for choice in (
-            ("test_accuracy", "Test accuracy in percent", percent),
-            ("test_loss", "Test loss", number),
-            ("train_loss", "Training loss", number),
-        )
-        if any(getattr(client, choice[0]) is not None for client in clients)
-    )
-    having = [k for k, client in enumerate(clients) if getattr(client, field) is not None]
-    having.sort(key=lambda k: getattr(clients[k], field), reverse=field != "test_accuracy")
-    shown = having[:_MOST_CLIENT_COLUMNS]
+    choices = [
+        (measure, split)
+        for split in (TEST, VALIDATION, TRAIN)
+        for measure in (*(metrics_in(board.study) if split != TRAIN else ()), LOSS)
+        if split in measure.splits(clients)
+    ]
+    measure, split = ranked[:2] if (ranked := criterion(board)) else choices[0]
+    places = {client.name: place for place, client in enumerate(clients)}
+    shown = [places[each.name] for each in measure.worst_first(clients, split)]
+    shown = shown[:_MOST_CLIENT_COLUMNS]
     which = "each client" if len(shown) == len(clients) else f"{len(shown)} of the clients"
+    what = f"{SPLITS[split].capitalize()} {measure.name}{' in percent' * measure.in_percent}"
     return Table(
         "Client by client",
         ["Algorithm", *(clients[k].name for k in shown)],
         [
-            Line(row.label, [Cell(form(getattr(row.outcomes[0].clients[k], field))) for k in shown])
+            Line(
+                row.label,
+                [Cell(measure.form(measure.of(row.outcomes[0].clients[k], split))) for k in shown],
+            )
             for row in rows
         ],
         f"{what} of {which} on seed {board.study['seeds'][0]}, starting with the worst off "
@@ -142,46 +174,6 @@ def at_an_end(board: Leaderboard, row: Row) -> bool:
     )
 
 
-def is_weighted(board: Leaderboard) -> bool:
-    return "preference" in board.study["scenario"]
-
-
-def has_tenth(board: Leaderboard) -> bool:
-    """Up to ten clients, the worst tenth is the worst client."""
-    return len(board.study["clients"]) > 10
-
-
-def target_sentence(board: Leaderboard) -> str:
-    comparison = board.study["scenario"]["compare"]
-    loss = "worst weighted training loss" if is_weighted(board) else "worst training loss"
-    if "target_loss" in comparison:
-        return f"The target is a {loss} of {comparison['target_loss']:g}."
-    share = 100 * comparison.get("target_gap", DEFAULT_TARGET_GAP)
-    return f"The target is a {loss} within {share:g} % of the best final one on the same seed."
-
-
-def tuning_sentence(board: Leaderboard) -> str:
-    study = board.study
-    comparison = study["scenario"]["compare"]
-    if not any(candidate["search"] for candidate in study["algorithms"].values()):
-        return "No algorithm was tuned."
-    judge = "the worst training loss"
-    if study["validation"]:
-        worst = "worst-10 %" if has_tenth(board) else "worst"
-        judge = (
-            f"the {worst} loss on {100 * study['validation']:g} % of the training rows, held out"
-        )
-    where = "on each seed" if comparison["tune_each_seed"] else f"on seed {study['seeds'][0]}"
-    grid = count(comparison["grid_size"], "setting")
-    return f"Each tuned algorithm had a grid of {grid}, judged {where} by {judge}."
-
-
-def timing_sentence(board: Leaderboard) -> str:
-    local = board.study["scenario"]["engine"]["backend"] == "local"
-    how = "one trial after another" if local else "with trials running side by side"
-    return f"Seconds were measured {how}, evaluation included: take them as rough."
-
-
 def _table(
     board: Leaderboard,
     title: str,
@@ -194,9 +186,11 @@ def _table(
         for column in columns
         if board.ranking(column.metric) or _is_to_target(column) or column.metric == OBJECTIVE
     ]
+    if everyone and not columns:  # a row's remark needs a column to stand in
+        columns = [Column(board.criterion, "Result", number)]
     leaders = [[row.label for row in board.leaders(column.metric)] for column in columns]
     lines = []
-    for row in board.rows if everyone else board.ranking():
+    for row in (row for row in board.rows if everyone or not row.setbacks):
         untuned = everyone and not board.study["algorithms"][row.label]["search"]
         name = row.label + " (untuned)" * untuned
         cells = [
@@ -222,4 +216,4 @@ def _is_end(value: float, low: float, high: float) -> bool:
 
 
 def _is_to_target(column: Column) -> bool:
-    return column.metric.endswith("_to_target")
+    return column.metric in (f"{cost}_to_target" for cost in COSTS)

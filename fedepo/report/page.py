@@ -41,7 +41,7 @@ def write_page(
     )
     environment.filters["one_line"] = one_line
     environment.filters["prose"] = lambda text: one_line(text).replace(" %", "\N{NO-BREAK SPACE}%")
-    images = [(plot, _save(plot, folder / FIGURES, formats)) for plot in plots]
+    images = {plot.name: (plot, _save(plot, folder / FIGURES, formats)) for plot in plots}
     page = environment.get_template(template).render(images=images, **content)
     write_atomically(folder / REPORT, page.encode(errors="backslashreplace"))
     return folder / REPORT
@@ -72,7 +72,8 @@ def data_name(scenario: Mapping[str, Any]) -> str:
 
 def setting_words(scenario: Mapping[str, Any], clients: int) -> list[str]:
     """A scenario in a few phrases."""
-    words = [data_name(scenario), count(clients, "client")]
+    words = [] if scenario["data"]["source"] == PYTHON else [data_name(scenario)]
+    words.append(count(clients, "client"))
     if "clients_per_round" in scenario:
         words[-1] += f", {scenario['clients_per_round']:,} a round"
     if "partition" in scenario:
@@ -81,7 +82,9 @@ def setting_words(scenario: Mapping[str, Any], clients: int) -> list[str]:
         words.append(f"{Path(scenario['model']['kind']).name} model")
     if "batch_size" in scenario:
         words.append(f"batches of {scenario['batch_size']:,}")
-    return words
+    if shrinkage := scenario.get("shrinkage"):
+        words.append(f"shrinkage {float(shrinkage):g}")
+    return words + ["generalize"] * scenario.get("generalize", False)
 
 
 def _save(plot: Plot, folder: Path, formats: Sequence[str]) -> str:

@@ -1,6 +1,7 @@
 """The report and the tables of a comparison."""
 
 from pathlib import Path
+from statistics import median_low
 
 import numpy as np
 import tomli_w
@@ -8,9 +9,12 @@ import tomli_w
 from fedepo.report import curves, distributions, exports, leaderboard
 from fedepo.report.escaping import markdown
 from fedepo.report.findings import findings, setbacks
+from fedepo.report.measures import ACCURACY, LOSS, MEAN, metrics_in
+from fedepo.report.method import criterion, method
 from fedepo.report.page import Plot, data_notes, label_plot, setting_words, write_page
 from fedepo.report.wording import count, series
 from fedepo.runs.files import write_atomically
+from fedepo.splits import SPLITS
 from fedepo.studies.leaderboard import OBJECTIVE, Leaderboard
 
 _MOST_DUAL_PANELS = 6
@@ -49,7 +53,7 @@ def write_study_report(folder: Path, board: Leaderboard) -> Path:
         setbacks=missing,
         details=details,
         settings=settings,
-        notes=[*study["notes"], *data_notes(study["data"])],
+        notes=[*method(board), *study["notes"], *data_notes(study["data"])],
         scenario=tomli_w.dumps(study["scenario"]),
         versions=study["versions"],
     )
@@ -58,6 +62,8 @@ def write_study_report(folder: Path, board: Leaderboard) -> Path:
 def _plots(board: Leaderboard) -> list[Plot]:
     if not board.ranking():
         return []
+    if board.generalizes:  # each run's curve and duals are those of its own objective
+        return [_spread(board)]
     return [_progress(board), _spread(board), _duals(board)]
 
 
@@ -70,27 +76,34 @@ def _progress(board: Leaderboard) -> Plot:
         None if None in values else float(np.mean(np.array(values, dtype=float)))
         for values in (board.bounds, board.targets)
     )
+    shrunk = " after shrinkage" * bool(board.study["scenario"].get("shrinkage"))
     caption = (
-        "The largest preference-weighted training loss: the mean over the seeds, in the rounds "
-        "that evaluated it exactly. The legend is in order of rank, and the frame may leave out "
-        "the highest values."
+        f"The largest preference-weighted training loss{shrunk}: the mean over the seeds, in the "
+        "rounds that evaluated it exactly. The legend is in order of rank, and the frame may "
+        "leave out the highest values."
     )
     if bound is not None:
         caption += " The gap is measured from the best lower bound that a run on that seed proved."
-    return Plot("worst-loss", "Progress", caption, lambda: curves.progress(lines, bound, target))
+    title = f"Worst training loss{shrunk}"
+    return Plot(
+        "worst-loss", "Progress", caption, lambda: curves.progress(lines, title, bound, target)
+    )
 
 
 def _spread(board: Leaderboard) -> Plot:
-    rows, left_out = board.ranking(), []
-    kind, unit = ("accuracy", ", %") if rows[0].values("train_mean_accuracy") else ("loss", "")
-    if kind == "loss":  # a loss that blew up would squeeze all the others into a point
-        typical = abs(rows[(len(rows) - 1) // 2].mean(OBJECTIVE))
-        left_out = [row.label for row in rows if row.mean(OBJECTIVE) > _FAR_BEHIND * typical]
-    fields = {
-        f"{split}_{kind}": f"{title} {kind}{unit}"
-        for split, title in (("train", "Training"), ("test", "Test"))
-        if all(row.values(f"{split}_mean_{kind}") for row in rows)
+    rows, ranked, left_out = board.ranking(), criterion(board), []
+    drawable = {
+        measure: [
+            split for split in SPLITS if all(r.values(measure.key(split, MEAN)) for r in rows)
+        ]
+        for measure in (LOSS, *metrics_in(board.study))
     }
+    shown = {measure: splits for measure, splits in drawable.items() if splits}
+    if len(shown) > 1 and not (ranked and ranked.measure == LOSS):
+        del shown[LOSS]
+    if LOSS in shown or ACCURACY not in shown:  # one that blew up would squeeze all the others
+        typical = abs(median_low(row.mean(OBJECTIVE) for row in rows))
+        left_out = [row.label for row in rows if row.mean(OBJECTIVE) > _FAR_BEHIND * typical]
     runs = {
         row.label: [outcome.clients for outcome in row.outcomes]
         for row in rows
@@ -107,7 +120,7 @@ def _spread(board: Leaderboard) -> Plot:
         "client-spread",
         "Spread over clients",
         caption,
-        lambda: distributions.many_models(runs, fields),
+        lambda: distributions.many_models(runs, shown),
     )
 
 

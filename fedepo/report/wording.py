@@ -62,6 +62,11 @@ def series(names: Sequence[str], most: int = 4) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
+def sentence_case(text: str) -> str:
+    """Unlike `capitalize`, it leaves the names further on as they are."""
+    return text[:1].upper() + text[1:]
+
+
 def assignments(settings: Mapping[str, Any]) -> str:
     return ", ".join(f"{key} = {value}" for key, value in settings.items())
 

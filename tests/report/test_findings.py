@@ -25,6 +25,8 @@ def board(figures):
     study = {
         "scenario": {"rounds": 50, "compare": {}},
         "seeds": [0, 1],
+        "metrics": {"accuracy": {"higher_is_better": True}},
+        "data": {},
         "clients": ["a", "b"],
         "algorithms": {label: {"search": {}} for label in figures},
     }
