@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Sets up .venv, then trains on the digits with EPO-AL, FedAvg and the subgradient method.
+# Sets up .venv, then sets a fair model against a pooled one on rows that neither has seen.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 scripts/setup.sh

@@ -97,9 +97,8 @@ class EPOALPlus(Algorithm):
             value = self.objective(setting.preference * losses)
             sentences.append(f"The mean of the worst {100 * self.worst_share:g} % is {value:.7g}.")
         if isinstance(state, QuasiNewtonState):
-            alike = len(losses) > 1 and not np.ptp(losses)  # as when all have the pooled loss
             sentences += [
-                "" if alike else _holders(state.record.dual, setting),
+                "" if self.worst_share == 1 else _holders(state.record.dual, setting),
                 *self._verdict(state.record, setting),
             ]
         else:

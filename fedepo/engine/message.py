@@ -13,8 +13,7 @@ from fedepo.objectives.worker import Buffers
 _STATISTICS_MATTER = 1.25
 
 
-def ending(run: Run, weighted: Floats, losses: Floats) -> list[str]:
-    """`weighted` are the objectives, and `losses` the clients' own."""
+def ending(run: Run, weighted: Floats) -> list[str]:
     job, snapshot, status, cause = run.job, run.snapshot, run.status, run.cause
     done = f"{snapshot.round:,} round{'' if snapshot.round == 1 else 's'}"
     if status == "diverged":
@@ -37,14 +36,20 @@ def ending(run: Run, weighted: Floats, losses: Floats) -> list[str]:
     if job.cells is not None and job.cells.own.any():
         standing = standing.replace("weighted loss", "weighted loss after shrinkage", 1)
     elif job.cells is not None:
-        standing = f"The objective, a mean of the clients' losses, is {weighted[worst]:.7g}."
+        mean = weighted[worst] / job.setting.preference[worst]
+        standing = f"Every client's objective is the same mean loss, {mean:.7g}."
     if weighted[worst] > snapshot.initial + 1e-3 * abs(snapshot.initial):
         standing += f" That is above the initial {snapshot.initial:.4g}."
-    if job.cells is not None and not np.isnan(losses).any():
-        own = job.setting.preference * losses
-        name = job.setting.names[int(own.argmax())]
-        standing += f' The worst client\'s own is {own.max():.4g} ("{name}").'
     return [opening, standing]
+
+
+def own_losses(job: Job, losses: Floats) -> str:
+    """Where the objectives are mixtures, the worst client's figure is another."""
+    if job.cells is None or np.isnan(losses).any():
+        return ""
+    weighted = job.setting.preference * losses
+    name = job.setting.names[int(weighted.argmax())]
+    return f'On its own rows alone, the worst client is "{name}", at {weighted.max():.4g}.'
 
 
 def batch_statistics(job: Job, snapshot: Snapshot, weighted: Floats, buffers: Buffers) -> list[str]:

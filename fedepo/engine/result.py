@@ -13,7 +13,7 @@ from fedepo.arrays import Floats
 from fedepo.engine.driver import Run
 from fedepo.engine.history import History
 from fedepo.engine.job import Job
-from fedepo.engine.message import batch_statistics, ending
+from fedepo.engine.message import batch_statistics, ending, own_losses
 from fedepo.engine.server import Status
 from fedepo.metrics.base import LOSS
 from fedepo.metrics.fairness import Figures
@@ -109,11 +109,12 @@ def conclude(
     gap = None if bound is None else max(0.0, job.algorithm.objective(weighted) - bound)
     w = answer.w.astype(clients.dtype).astype(np.float64)  # the very numbers the clients used
     sentences = [
-        *ending(run, weighted, losses),
+        *ending(run, weighted),
         *batch_statistics(job, snapshot, weighted, buffers),
         job.algorithm.explain(snapshot.state, objectives, setting)
         if snapshot.round and not partial
         else "",
+        own_losses(job, losses),
         *notes,
     ]
     return Result(

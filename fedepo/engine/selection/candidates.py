@@ -119,9 +119,10 @@ class Search(NamedTuple):
     def job(self, candidate: Candidate, holds_out: bool) -> Job:
         problem, algorithm, plan = self
         objective, clients = candidate.objective, problem.clients.with_l2(candidate.l2)
-        if objective.worst_share is not None:
-            assert isinstance(algorithm, EPOALPlus)
-            algorithm = dataclasses.replace(algorithm, worst_share=objective.worst_share)
+        # Where all the objectives are one mean, their own mean is that too, and needs no dual.
+        share = 1.0 if objective in (POOLED, EQUAL_WEIGHTS) else objective.worst_share
+        if share is not None and isinstance(algorithm, EPOALPlus):
+            algorithm = dataclasses.replace(algorithm, worst_share=share)
         job = make_job(dataclasses.replace(problem, clients=clients), algorithm, plan)
         holds_out = holds_out and not self.validated
         sizes = clients.sizes - holds_out * self.first_fold

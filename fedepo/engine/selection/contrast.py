@@ -45,7 +45,7 @@ def contrast(moments: Floats, names: Sequence[str], preference: Floats) -> dict[
     def all_rows(losses: Floats) -> Floats:
         return np.asarray(counts @ losses / counts.sum())
 
-    resampled = _resampled(means, covariances)
+    resampled = _resampled(means, covariances, counts)
     changes = {}
     for key, statistic in (("worst_clients", worst_tenth), ("all_rows", all_rows)):
         fair, pooled = statistic(means).tolist()
@@ -102,10 +102,12 @@ def _estimates(moments: Floats) -> tuple[Floats, Floats]:
         return means, np.where(counts > 1, spreads, usual) / counts
 
 
-def _resampled(means: Floats, covariances: Floats) -> Floats:
-    """A parametric bootstrap of every client's pair of means."""
+def _resampled(means: Floats, covariances: Floats, counts: Floats) -> Floats:
+    """Every client's pair of means, drawn from Student's distribution: a few rows say little."""
     if not np.isfinite(covariances).all():
         return np.full((1, *means.shape), np.nan)
     values, vectors = np.linalg.eigh(covariances)
-    noise = np.random.default_rng(0).standard_normal((_RESAMPLES, *means.shape))
+    rng, freedom = np.random.default_rng(0), np.maximum(counts - 1, 1)
+    noise = rng.standard_normal((_RESAMPLES, *means.shape))
+    noise *= np.sqrt(freedom / rng.chisquare(freedom, noise.shape[:2]))[..., None]
     return np.asarray(means + np.matvec(vectors, noise * np.sqrt(values.clip(min=0))))

@@ -34,8 +34,8 @@ _TIERS = (
     (EQUAL_WEIGHTS, Objective(300, 0.5), Objective(100, 0.5), Objective(30, 0.5)),
     (Objective(0, 0.5), MIN_MAX),
 )
-#: A pass costs rows × P², and the server holds clients × P numbers for each fit.
-_MOST_PRODUCTS, _MOST_GRADIENT_NUMBERS = 3e8, 1e5
+#: For each fit, a pass costs rows × P², and the server factors P² numbers and holds clients × P.
+_MOST_PRODUCTS, _MOST_PARAMETERS, _MOST_GRADIENT_NUMBERS = 3e8, 300, 1e5
 
 
 def cheap_form(search: Search) -> LinearForm | None:
@@ -45,7 +45,7 @@ def cheap_form(search: Search) -> LinearForm | None:
         return None
     rows = clients.sizes.sum() + search.validated * search.first_fold.sum()
     largest = min(math.sqrt(_MOST_PRODUCTS / rows), _MOST_GRADIENT_NUMBERS / len(clients.names))
-    return clients.linear_form(most_parameters=int(largest))
+    return clients.linear_form(most_parameters=min(int(largest), _MOST_PARAMETERS))
 
 
 def cross_validate(search: Search, form: LinearForm, driver: Driver) -> Selection:

@@ -88,7 +88,9 @@ def account(selection: Selection, job: Job, tested: Floats | None) -> dict[str, 
             words = (
                 f"The model is pooled too, under the L2 term that suits the worst clients. {words}"
             )
-        if selection.chosen == selection.pooled:
+        if len(job.setting.names) == 1:
+            words = "There is one client, so the model is an ordinary one, tuned for new rows."
+        elif selection.chosen == selection.pooled:
             words = "The model is the pooled one."
             if count > sum(each.objective == POOLED for each in selection.candidates):
                 words += " What a fairer objective gains here is within the noise."

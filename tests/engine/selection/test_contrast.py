@@ -41,6 +41,12 @@ def test_a_gain_is_claimed_when_it_is_there_and_seldom_otherwise(gain, least, mo
     assert least <= claims <= most
 
 
+def test_two_rows_a_client_claim_little():
+    rng = np.random.default_rng(0)
+    found = [contrast(moments(draw(rng, 2, 0.0)), ["a"], np.ones(1)) for _ in range(200)]
+    assert sum("than the noise" in verdict(each, "test rows") for each in found) <= 18
+
+
 def test_a_loss_is_stated_as_plainly_as_a_gain():
     found = contrast(moments(draw(np.random.default_rng(0), 200, -0.5)), ["a"], np.ones(1))
     assert "The pooled model is better" in verdict(found, "test rows")

@@ -171,6 +171,12 @@ def test_the_choice_does_not_depend_on_the_labels_unit():
     assert 1e6 * tiny.w == approx(usual.w, abs=2e-2)
 
 
+def test_a_wide_table_is_not_given_to_newtons_method():
+    data = [(np.tile(x, 700), y) for x, y in regression((20, 20), (1, 1))]
+    result = fedepo.train(nn.Linear(2100, 1), data, generalize=True, backend="local", rounds=5)
+    assert "a fifth of each client's rows" in result.message
+
+
 def test_raw_features_in_float32():
     data = [(x * [1e4, 1, 1e-2] + [5e4, 0, 0], y) for x, y in regression((80, 80), (1, 1))]
     result = fedepo.train(nn.Linear(3, 1), data, generalize=True, backend="local")
