@@ -64,7 +64,7 @@ class Metric:
         for key, annotation in get_type_hints(Metric).items():
             if annotation is not KW_ONLY:
                 check(f"Metric: {key}", getattr(self, key), annotation)
-        if self.name in ("", LOSS):
+        if self.name in ("", LOSS, "size"):  # results have a train_loss and a train_size
             raise InputError(f'a metric cannot be named "{self.name}". Choose another name.')
 
     def compute(self, predictions: Predictions) -> float:

@@ -85,7 +85,7 @@ TASKS: dict[str, Callable[[int], Task]] = {
 def _images() -> tuple[Rows, Rows]:
     """The training and the test images, at 14 × 14."""
     pool = FashionMNIST().read(np.random.default_rng(0))
-    kept, held = np.flatnonzero(~pool.is_test), np.flatnonzero(pool.is_test)
+    kept, held = np.arange(60_000), np.arange(60_000, 70_000)
     encoded = pool.features.encode(kept, held, "float32")
     x, test_x = (functional.avg_pool2d(torch.from_numpy(part), 2) for part in encoded[:2])
     y = torch.from_numpy(pool.labels)

@@ -93,7 +93,7 @@ def account(selection: Selection, job: Job, tested: Floats | None) -> dict[str, 
         elif selection.chosen == selection.pooled:
             words = "The model is the pooled one."
             if count > sum(each.objective == POOLED for each in selection.candidates):
-                words += " What a fairer objective gains here is within the noise."
+                words += " Whatever a fairer objective gains here is within the noise."
     return {
         "choice": choice,
         "verdict": words,
