@@ -20,7 +20,15 @@ def blocks(page, language):
 
 @pytest.mark.usefixtures("ray_cluster")
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/python.md", "docs/metrics.md", "docs/generalization.md", "docs/cluster.md", "docs/comparing.md"]
+    "page",
+    [
+        "README.md",
+        "docs/python.md",
+        "docs/metrics.md",
+        "docs/generalization.md",
+        "docs/cluster.md",
+        "docs/comparing.md",
+    ],
 )
 def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

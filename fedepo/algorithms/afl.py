@@ -3,6 +3,7 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Literal, NamedTuple
 
+from fedepo.algorithms import options
 from fedepo.algorithms.base import Algorithm, Answer, spread, unbiasing, uniform
 from fedepo.algorithms.federation import Federation, Setting
 from fedepo.algorithms.optimizers.base import Moments, answer_of
@@ -10,8 +11,6 @@ from fedepo.algorithms.options import (
     MOMENTUM,
     OptimizerName,
     ScheduleName,
-    check_options,
-    server_step,
 )
 from fedepo.algorithms.simplex import project
 from fedepo.algorithms.stopping import at_rest
@@ -49,9 +48,11 @@ class AFL(Algorithm):
     schedule: ScheduleName = "constant"
     averaging: bool = False
 
+    descend = options.descend
+
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_options(self)
+        options.check_options(self)
         if self.averaging and self.output == "mean":
             raise InputError('averaging has no effect on the running mean. Set output = "last".')
 
@@ -62,7 +63,7 @@ class AFL(Algorithm):
         scale = unbiasing(clients) * clients.preference
         ascent = spread(scale * clients.losses(state.w), clients)
         gradient = clients.weighted_gradient(scale * state.dual[clients.present])
-        w, moments = server_step(self, state.w, gradient, state.moments, clients)
+        w, moments = self.descend(state.w, gradient, state.moments, self.step_size, clients)
         return AFLState(
             w=w,
             dual=project(state.dual + self.dual_step_size * ascent),

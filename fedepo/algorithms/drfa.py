@@ -4,19 +4,17 @@ from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 
+from fedepo.algorithms import options
 from fedepo.algorithms.base import Algorithm, State, spread, unbiasing
 from fedepo.algorithms.federation import Federation, Setting
 from fedepo.algorithms.options import (
     STEP_SIZE,
-    check_options,
-    local_work,
 )
 from fedepo.algorithms.simplex import project
 from fedepo.algorithms.stopping import at_rest
 from fedepo.arrays import Floats, Indices
 from fedepo.config import Count, Positive
 from fedepo.errors import InputError
-from fedepo.local_work import LocalWork
 
 
 @dataclass(frozen=True)
@@ -39,18 +37,17 @@ class DRFA(Algorithm):
     local_steps: Count = 1
     local_epochs: Count | None = None
 
+    one_step = property(options.is_one_step)
+    work = property(options.local_work)
+
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_options(self)
+        options.check_options(self)
         if self.local_epochs is not None:
             raise InputError(
                 "local_epochs cannot be honoured: drfa needs all clients to take the same number "
                 "of steps. Give local_steps."
             )
-
-    @property
-    def work(self) -> LocalWork:
-        return local_work(self)
 
     @property
     def asks_losses(self) -> bool:

@@ -6,6 +6,7 @@ from decimal import ROUND_FLOOR, Context
 
 import numpy as np
 
+from fedepo.algorithms import options
 from fedepo.algorithms.base import Algorithm, Answer
 from fedepo.algorithms.federation import Federation, Setting
 from fedepo.algorithms.optimizers.base import answer_of
@@ -13,8 +14,6 @@ from fedepo.algorithms.options import (
     MOMENTUM,
     OptimizerName,
     ScheduleName,
-    check_options,
-    server_optimizer,
 )
 from fedepo.algorithms.plus import first_order, quasi_newton
 from fedepo.algorithms.plus.first_order import FirstOrderState
@@ -55,9 +54,11 @@ class EPOALPlus(Algorithm):
     schedule: ScheduleName = "inverse-sqrt"
     averaging: bool = True
 
+    descend = options.descend
+
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_options(self)
+        options.check_options(self)
         if self.optimizer != "prodigy" and self.step_size is None:
             raise InputError(f'step_size is needed by the optimizer "{self.optimizer}".')
 
@@ -77,8 +78,7 @@ class EPOALPlus(Algorithm):
         cap = self._cap(len(clients.setting.names))
         if isinstance(state, QuasiNewtonState):
             return quasi_newton.step(state, clients, cap)
-        optimizer = server_optimizer(self, self.step_size or 1.0, clients.setting.rounds)
-        return first_order.step(state, clients, cap, optimizer)
+        return first_order.step(state, clients, cap, self, self.step_size or 1.0)
 
     def answer(self, state: PlusState) -> Answer:
         if isinstance(state, QuasiNewtonState):
@@ -93,7 +93,7 @@ class EPOALPlus(Algorithm):
 
     def explain(self, state: PlusState, losses: Floats, setting: Setting) -> str:
         sentences = []
-        if self.worst_share is not None:
+        if self.worst_share is not None and self.worst_share < 1:
             value = self.objective(setting.preference * losses)
             sentences.append(f"The mean of the worst {100 * self.worst_share:g} % is {value:.7g}.")
         if isinstance(state, QuasiNewtonState):

@@ -3,6 +3,7 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+from fedepo.algorithms import options
 from fedepo.algorithms.base import Algorithm, Answer, spread, uniform
 from fedepo.algorithms.federation import Federation
 from fedepo.algorithms.optimizers.base import OptimizerState, answer_of
@@ -11,14 +12,9 @@ from fedepo.algorithms.options import (
     STEP_SIZE,
     OptimizerName,
     ScheduleName,
-    check_options,
-    is_one_step,
-    local_work,
-    server_step,
 )
 from fedepo.arrays import Floats
 from fedepo.config import Count, Fraction, Positive
-from fedepo.local_work import LocalWork
 
 
 @dataclass(frozen=True)
@@ -45,17 +41,18 @@ class FedAvg(Algorithm):
     local_epochs: Count | None = None
     server_step_size: Positive | None = None
 
+    descend = options.descend
+    server_step = options.server_step
+    one_step = property(options.is_one_step)
+    work = property(options.local_work)
+
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_options(self)
-
-    @property
-    def work(self) -> LocalWork:
-        return local_work(self)
+        options.check_options(self)
 
     @property
     def asks_losses(self) -> bool:
-        return is_one_step(self)
+        return self.one_step
 
     def init(self, w: Floats, clients: Federation) -> OptimizerState:
         return OptimizerState(w, uniform(len(clients.present)))
@@ -70,12 +67,12 @@ class FedAvg(Algorithm):
 def averaging_step(rule: Any, state: OptimizerState, clients: Federation) -> OptimizerState:
     """A round of FedAvg with the rule's own `work` and server optimiser."""
     shares, work = clients.sizes / clients.sizes.sum(), rule.work
-    if is_one_step(rule):
+    if rule.one_step:
         losses, weights = clients.losses(state.w), shares * clients.preference
         if work.slope:
             weights *= [work.slope(v) for v in (clients.preference * losses).tolist()]
         gradient = clients.weighted_gradient(weights)
     else:
         gradient = clients.train(state.w, work, shares).updates / rule.step_size
-    w, moments = server_step(rule, state.w, gradient, state.moments, clients)
+    w, moments = rule.server_step(state.w, gradient, state.moments, clients)
     return OptimizerState(w, spread(shares, clients), moments)

@@ -7,17 +7,15 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from pydantic import Field
 
+from fedepo.algorithms import options
 from fedepo.algorithms.base import Algorithm, spread, uniform
 from fedepo.algorithms.federation import Federation, Setting
 from fedepo.algorithms.options import (
     STEP_SIZE,
-    check_options,
-    local_work,
 )
 from fedepo.arrays import Floats, Indices
 from fedepo.config import Count, Natural, Positive
 from fedepo.errors import InputError
-from fedepo.local_work import LocalWork
 
 #: For each recent round, oldest first: the clients not heard from since, and their updates.
 Past = tuple[tuple[Indices, Floats], ...]
@@ -53,13 +51,12 @@ class FedFV(Algorithm):
     local_steps: Count = 1
     local_epochs: Count | None = None
 
+    one_step = property(options.is_one_step)
+    work = property(options.local_work)
+
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_options(self)
-
-    @property
-    def work(self) -> LocalWork:
-        return local_work(self)
+        options.check_options(self)
 
     def check(self, setting: Setting) -> None:
         if not setting.partial and self.memory > FedFV.memory:

@@ -4,6 +4,7 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
+from fedepo.algorithms import options
 from fedepo.algorithms.base import Algorithm, Answer, spread, uniform
 from fedepo.algorithms.federation import Federation, Setting
 from fedepo.algorithms.optimizers.base import OptimizerState, answer_of
@@ -12,14 +13,10 @@ from fedepo.algorithms.options import (
     STEP_SIZE,
     OptimizerName,
     ScheduleName,
-    check_options,
-    local_work,
-    server_step,
 )
 from fedepo.arrays import Floats
 from fedepo.config import Count, Fraction, NonNegative, Positive
 from fedepo.errors import InputError
-from fedepo.local_work import LocalWork
 
 _SUM_WEIGHT = 1e4  # holds Σλ = 1 to about 1e-8
 
@@ -50,13 +47,14 @@ class FedMGDA(Algorithm):
     #: η.
     server_step_size: Positive = 0.1
 
+    descend = options.descend
+    server_step = options.server_step
+    one_step = property(options.is_one_step)
+    work = property(options.local_work)
+
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_options(self)
-
-    @property
-    def work(self) -> LocalWork:
-        return local_work(self)
+        options.check_options(self)
 
     @property
     def asks_losses(self) -> bool:
@@ -77,7 +75,7 @@ class FedMGDA(Algorithm):
         lengths = np.linalg.norm(updates, axis=1, keepdims=True)
         units = updates / np.where(lengths > 0, lengths, 1)
         weights = _shortest_mix(units @ units.T, clients.sizes / clients.sizes.sum(), self.radius)
-        w, moments = server_step(self, state.w, weights @ units, state.moments, clients)
+        w, moments = self.server_step(state.w, weights @ units, state.moments, clients)
         return OptimizerState(w, spread(weights, clients), moments)
 
     def answer(self, state: OptimizerState) -> Answer:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fedepo.algorithms import options
 from fedepo.algorithms.base import Algorithm, Answer, spread, unbiasing, uniform
 from fedepo.algorithms.federation import Federation, Setting
 from fedepo.algorithms.optimizers.base import Moments, answer_of
@@ -12,8 +13,6 @@ from fedepo.algorithms.options import (
     MOMENTUM,
     OptimizerName,
     ScheduleName,
-    check_options,
-    server_step,
 )
 from fedepo.algorithms.stopping import at_rest
 from fedepo.arrays import Floats
@@ -51,9 +50,11 @@ class GroupDRO(Algorithm):
     schedule: ScheduleName = "constant"
     averaging: bool = False
 
+    descend = options.descend
+
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_options(self)
+        options.check_options(self)
 
     def init(self, w: Floats, clients: Federation) -> GroupDROState:
         return GroupDROState(w, np.log(uniform(len(clients.present))), Moments())
@@ -65,7 +66,7 @@ class GroupDRO(Algorithm):
         log_dual -= log_dual.max()
         log_dual -= np.log(np.exp(log_dual).sum())
         gradient = clients.weighted_gradient(scale * np.exp(log_dual[clients.present]))
-        w, moments = server_step(self, state.w, gradient, state.moments, clients)
+        w, moments = self.descend(state.w, gradient, state.moments, self.step_size, clients)
         return GroupDROState(w, log_dual, moments)
 
     def answer(self, state: GroupDROState) -> Answer:

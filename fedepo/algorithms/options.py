@@ -1,5 +1,7 @@
 """Turns a rule's flat fields, which are its scenario keys, into an optimiser and local work.
 
+A rule takes the functions here as its methods, where a user's subclass may override them.
+
 optimizer          "prodigy" estimates its own step size, which the rule's multiplies
 momentum           the heavy-ball coefficient, or Adam's β₁
 schedule           how the step size decays
@@ -14,7 +16,7 @@ from typing import Any, Literal
 from fedepo.algorithms.federation import Federation
 from fedepo.algorithms.optimizers import adam, prodigy, schedules, sgd
 from fedepo.algorithms.optimizers.averaging import average_models
-from fedepo.algorithms.optimizers.base import Moments, Optimizer, chain, descend
+from fedepo.algorithms.optimizers.base import Moments, Optimizer, chain
 from fedepo.arrays import Floats
 from fedepo.errors import InputError
 from fedepo.local_work import LocalWork
@@ -41,13 +43,20 @@ def server_optimizer(rule: Any, step_size: float, rounds: int) -> Optimizer:
     return chain(optimizer, average_models) if rule.averaging else optimizer
 
 
+def descend(
+    rule: Any, w: Floats, gradient: Floats, moments: Moments, step_size: float, clients: Federation
+) -> tuple[Floats, Moments]:
+    """The next model and the next state of the rule's optimiser."""
+    optimizer = server_optimizer(rule, step_size, clients.setting.rounds)
+    update, moments = optimizer(gradient, moments, w, clients.round)
+    return w - update, moments
+
+
 def server_step(
     rule: Any, w: Floats, gradient: Floats, moments: Moments, clients: Federation
 ) -> tuple[Floats, Moments]:
-    """One step of the rule's optimiser."""
-    step_size = getattr(rule, "server_step_size", None) or rule.step_size
-    optimizer = server_optimizer(rule, step_size, clients.setting.rounds)
-    return descend(optimizer, w, gradient, moments, clients)
+    """`descend` on a mean local update that has been divided by `step_size`."""
+    return rule.descend(w, gradient, moments, rule.server_step_size or rule.step_size, clients)
 
 
 def local_work(rule: Any) -> LocalWork:

@@ -4,8 +4,9 @@ from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 
+from fedepo.algorithms import options
 from fedepo.algorithms.base import Algorithm, Answer, uniform
-from fedepo.algorithms.fedavg import averaging_step
+from fedepo.algorithms.fedavg import FedAvg, averaging_step
 from fedepo.algorithms.federation import Federation, Setting
 from fedepo.algorithms.optimizers.base import OptimizerState, answer_of
 from fedepo.algorithms.options import (
@@ -13,9 +14,6 @@ from fedepo.algorithms.options import (
     STEP_SIZE,
     OptimizerName,
     ScheduleName,
-    check_options,
-    is_one_step,
-    local_work,
 )
 from fedepo.arrays import Floats
 from fedepo.config import Count, Fraction, Positive
@@ -49,9 +47,13 @@ class PropFair(Algorithm):
     local_epochs: Count | None = None
     server_step_size: Positive | None = None
 
+    descend = options.descend
+    server_step = options.server_step
+    one_step = property(options.is_one_step)
+
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_options(self)
+        options.check_options(self)
         if self.baseline <= self.margin:
             raise InputError(
                 f"baseline should be greater than margin ({self.margin}), but is {self.baseline}."
@@ -59,11 +61,11 @@ class PropFair(Algorithm):
 
     @property
     def work(self) -> LocalWork:
-        return replace(local_work(self), slope=self.slope)
+        return replace(options.local_work(self), slope=self.slope)
 
     @property
     def asks_losses(self) -> bool:
-        return is_one_step(self)
+        return self.one_step
 
     def slope(self, loss: float) -> float:
         """The derivative of what a batch descends on, by its weighted loss."""
@@ -88,3 +90,6 @@ class PropFair(Algorithm):
             f"baseline − margin = {self.baseline - self.margin:.4g}, where propfair gives a "
             "client the least weight instead of the most. Raise baseline."
         )
+
+
+FedAvg.register(PropFair)  # users' code may test for it with isinstance

@@ -4,16 +4,14 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
+from fedepo.algorithms import options
 from fedepo.algorithms.base import Algorithm, State, spread
 from fedepo.algorithms.epo_al import refuse_negative
 from fedepo.algorithms.federation import Federation
 from fedepo.algorithms.options import (
     STEP_SIZE,
-    check_options,
-    local_work,
 )
 from fedepo.config import Count, NonNegative, Positive
-from fedepo.local_work import LocalWork
 
 _LEAST_LOSS = 1e-10  # keeps v^(q−1) finite
 
@@ -40,13 +38,12 @@ class QFedAvg(Algorithm):
     local_steps: Count = 1
     local_epochs: Count | None = None
 
+    one_step = property(options.is_one_step)
+    work = property(options.local_work)
+
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_options(self)
-
-    @property
-    def work(self) -> LocalWork:
-        return local_work(self)
+        options.check_options(self)
 
     def step(self, state: State, clients: Federation) -> State:
         losses = clients.losses(state.w, whole=True)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fedepo.algorithms import options
 from fedepo.algorithms.base import Algorithm, Answer, spread, uniform
 from fedepo.algorithms.federation import Federation
 from fedepo.algorithms.optimizers.base import Moments, answer_of
@@ -14,14 +15,9 @@ from fedepo.algorithms.options import (
     STEP_SIZE,
     OptimizerName,
     ScheduleName,
-    check_options,
-    is_one_step,
-    local_work,
-    server_step,
 )
 from fedepo.arrays import Floats
 from fedepo.config import Count, Fraction, NonNegative, Positive
-from fedepo.local_work import LocalWork
 
 
 class TERMState(NamedTuple):
@@ -57,13 +53,14 @@ class TERM(Algorithm):
     local_epochs: Count | None = None
     server_step_size: Positive | None = None
 
+    descend = options.descend
+    server_step = options.server_step
+    one_step = property(options.is_one_step)
+    work = property(options.local_work)
+
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_options(self)
-
-    @property
-    def work(self) -> LocalWork:
-        return local_work(self)
+        options.check_options(self)
 
     def init(self, w: Floats, clients: Federation) -> TERMState:
         return TERMState(w, uniform(len(clients.present)), None, Moments())
@@ -75,11 +72,11 @@ class TERM(Algorithm):
         if count < len(state.dual) and state.log_normaliser is not None:
             log_normaliser = np.logaddexp(state.log_normaliser, log_normaliser) - math.log(2)
         weights = np.exp(tilted - log_normaliser) / count
-        if is_one_step(self) and clients.setting.batch_size is None:
+        if self.one_step and clients.setting.batch_size is None:
             gradient = clients.weighted_gradient(weights * clients.preference)
         else:
             gradient = clients.train(state.w, self.work, weights).updates / self.step_size
-        w, moments = server_step(self, state.w, gradient, state.moments, clients)
+        w, moments = self.server_step(state.w, gradient, state.moments, clients)
         return TERMState(w, spread(weights, clients), float(log_normaliser), moments)
 
     def answer(self, state: TERMState) -> Answer:

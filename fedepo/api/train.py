@@ -9,7 +9,7 @@ from fedepo.api.options import Options, run_config
 from fedepo.api.run import output_folder, run_problem
 from fedepo.engine.result import Result
 from fedepo.metrics.resolve import Metrics
-from fedepo.objectives.naming import Data
+from fedepo.objectives.named_clients import Data
 from fedepo.objectives.preference import Preference
 from fedepo.objectives.problem import Problem
 

@@ -135,7 +135,7 @@ class Round:
 
     def held_out_moments(self, w: Floats) -> Floats:
         """For `generalize`: every client's `Worker.loss_moments` on its first fold."""
-        self._channel.numbers += len(self._channel.everyone) * (len(w) + 3)
+        self._channel.numbers += len(self._channel.everyone) * (len(w) + 6)
         return self._channel.loss_moments([w], 0)
 
     def linear_fits(

@@ -32,10 +32,9 @@ def ending(run: Run, weighted: Floats) -> list[str]:
     if np.isnan(weighted).any():
         return [opening]
     worst = int(weighted.argmax())
-    standing = f'The worst weighted loss is {weighted[worst]:.7g} ("{job.setting.names[worst]}").'
-    if job.cells is not None and job.cells.own.any():
-        standing = standing.replace("weighted loss", "weighted loss after shrinkage", 1)
-    elif job.cells is not None:
+    what = "worst weighted loss" + " after shrinkage" * (job.cells is not None)
+    standing = f'The {what} is {weighted[worst]:.7g} ("{job.setting.names[worst]}").'
+    if job.cells is not None and not job.cells.own.any():
         mean = weighted[worst] / job.setting.preference[worst]
         standing = f"Every client's objective is the same mean loss, {mean:.7g}."
     if weighted[worst] > snapshot.initial + 1e-3 * abs(snapshot.initial):
@@ -49,7 +48,10 @@ def own_losses(job: Job, losses: Floats) -> str:
         return ""
     weighted = job.setting.preference * losses
     name = job.setting.names[int(weighted.argmax())]
-    return f'On its own rows alone, the worst client is "{name}", at {weighted.max():.4g}.'
+    return (
+        "Those figures are of the objective. On its own rows alone, the worst client is "
+        f'"{name}", at {weighted.max():.4g}.'
+    )
 
 
 def batch_statistics(job: Job, snapshot: Snapshot, weighted: Floats, buffers: Buffers) -> list[str]:

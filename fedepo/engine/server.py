@@ -11,7 +11,7 @@ from fedepo.arrays import Floats
 from fedepo.engine.federation import Channel, NonFiniteError, Round
 from fedepo.engine.history import History, HistoryRecorder, next_traced
 from fedepo.engine.job import Job
-from fedepo.engine.mapped import MappedRound
+from fedepo.engine.mapped_federation import MappedRound
 from fedepo.errors import InputError, RunError
 from fedepo.objectives.worker import Buffers, Sampler, Worker
 

@@ -56,7 +56,7 @@ def solve(
             run.status = "interrupted"
         if selection is None:
             return conclude(run, clients, scored, notes + driver.notes)
-        told = account(selection, run.job, tested)
+        told = account(selection, run, tested)
         result = conclude(
             run, clients, scored, [*notes, *driver.notes, told["choice"], told["verdict"]]
         )

@@ -12,7 +12,7 @@ from fedepo.arrays import Floats, Indices
 from fedepo.errors import InputError
 from fedepo.local_work import LocalResult, LocalWork
 from fedepo.objectives.clients import Clients
-from fedepo.objectives.local_sgd import gather
+from fedepo.objectives.local_updates import gather
 from fedepo.objectives.worker import Sampler, Worker, client_error
 
 Objective = Callable[[Floats], tuple[float, Floats]]

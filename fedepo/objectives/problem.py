@@ -16,7 +16,7 @@ from fedepo.metrics.resolve import Metrics, resolve_metrics
 from fedepo.objectives.cells import CellMap
 from fedepo.objectives.clients import Clients
 from fedepo.objectives.functions import FunctionClients, Objective
-from fedepo.objectives.naming import Data, by_name, held_out_by_name, objectives_by_name
+from fedepo.objectives.named_clients import Data, by_name, held_out_by_name, objectives_by_name
 from fedepo.objectives.preference import Preference, plain_preference, preference_weights
 from fedepo.splits import TEST, TRAIN, VALIDATION
 

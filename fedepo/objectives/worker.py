@@ -91,7 +91,7 @@ class Worker(ABC):
     def loss_moments(
         self, models: Sequence[tuple[Floats, Buffers]], members: Indices, rows: int | str
     ) -> Floats:
-        """For each member Σ z zᵀ over a fold or a split, with z = (1, a row's loss by model)."""
+        """Σ z zᵀ by member and half of a fold or split, with z = (1, a row's loss by model)."""
         raise NotImplementedError
 
     def linear_fits(

@@ -94,23 +94,26 @@ def has_checkpoints(folder: Path) -> bool:
     return any(map(_checkpoints, [folder, *folder.glob(f"{SELECTION}/*")]))
 
 
-def newest_checkpoint(folder: Path) -> Checkpoint | None:
-    """The newest whole checkpoint; None if the run never saved one."""
+def newest_checkpoint(folder: Path, expendable: bool = False) -> Checkpoint | None:
+    """The newest whole checkpoint; None if none was saved, or an `expendable` one is lost."""
     files = _checkpoints(folder)
     for index, file in enumerate(files):
         try:
             found = checkpoint.read(file)
         except DamagedError as damage:
-            if file == files[-1]:
+            if file == files[-1] and not expendable:
                 raise InputError(
                     f"{damage}, and no earlier checkpoint is whole. To start this run over, "
                     "delete its checkpoints or choose another --out."
                 ) from None
-            warnings.warn(f"{damage}; falling back to the checkpoint before it.", stacklevel=2)
+            way = "the checkpoint before it" if file != files[-1] else "doing that part again"
+            warnings.warn(f"{damage}; falling back to {way}.", stacklevel=2)
         else:
             for damaged in files[:index]:  # kept for inspection, out of the rotation's way
                 damaged.replace(damaged.with_suffix(".damaged"))
             return found
+    for damaged in files:
+        damaged.replace(damaged.with_suffix(".damaged"))
     return None
 
 

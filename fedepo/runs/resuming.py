@@ -31,7 +31,9 @@ def resume_point(
     `run` is the run's own folder: the same, or the one that this is a stage of.
     """
     table = identity.table
-    if (stored := newest_checkpoint(folder)) is None:
+    # A search can be done again, until a final fit depends on its choice.
+    expendable = folder != run and not any(run.glob("checkpoint-*"))
+    if (stored := newest_checkpoint(folder, expendable)) is None:
         return None
     require_same(stored.scenario, table, identity.defaults, run)
     require_same_fingerprint(stored.fingerprint, identity.fingerprint, run)

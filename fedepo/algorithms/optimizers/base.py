@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from fedepo.algorithms.base import Answer
-from fedepo.algorithms.federation import Federation
 from fedepo.arrays import Floats
 
 
@@ -48,14 +47,6 @@ def chain(*optimizers: Optimizer) -> Optimizer:
         return update, moments
 
     return transform
-
-
-def descend(
-    optimizer: Optimizer, w: Floats, gradient: Floats, moments: Moments, clients: Federation
-) -> tuple[Floats, Moments]:
-    """The next model and the optimiser's next state."""
-    update, moments = optimizer(gradient, moments, w, clients.round)
-    return w - update, moments
 
 
 def answer_of(w: Floats, dual: Floats, moments: Moments) -> Answer:

@@ -1,12 +1,12 @@
 """`epo-al-plus` with noisy losses: smoothed losses, slow multipliers and no line search."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fedepo.algorithms.base import unbiasing, uniform
 from fedepo.algorithms.federation import Federation
-from fedepo.algorithms.optimizers.base import Moments, Optimizer, descend
+from fedepo.algorithms.optimizers.base import Moments
 from fedepo.algorithms.simplex import project
 from fedepo.arrays import Floats
 
@@ -34,7 +34,7 @@ def init(w: Floats, clients: Federation) -> FirstOrderState:
 
 
 def step(
-    state: FirstOrderState, clients: Federation, cap: float, optimizer: Optimizer
+    state: FirstOrderState, clients: Federation, cap: float, rule: Any, step_size: float
 ) -> FirstOrderState:
     """Losses are kept relative to the mean, so an absent client's ages with everyone else's."""
     weighted, present = clients.preference * clients.losses(state.w), clients.present
@@ -51,6 +51,6 @@ def step(
 
     y = project(state.dual + _PENALTY / count * standing, cap)
     gradient = clients.weighted_gradient(unbiasing(clients) * clients.preference * y[present])
-    w, moments = descend(optimizer, state.w, gradient, state.moments, clients)
+    w, moments = rule.descend(state.w, gradient, state.moments, step_size, clients)
     dual = state.dual + _DUAL_RATE * (y - state.dual)
     return FirstOrderState(w, dual, standing, level, unit, moments)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from functools import cache
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from fedepo.algorithms.epo_al_plus import EPOALPlus
 from fedepo.arrays import Floats, Indices
 from fedepo.engine.driver import Driver
 from fedepo.engine.job import Plan, make_job
+from fedepo.engine.selection.against_pooled import excess_on_the_worst, standard_error
 from fedepo.engine.selection.candidates import (
     EQUAL_WEIGHTS,
     MIN_MAX,
@@ -19,7 +21,6 @@ from fedepo.engine.selection.candidates import (
     Search,
     Selection,
 )
-from fedepo.engine.selection.contrast import standard_error
 from fedepo.engine.selection.newton import MOST_ROUNDS, NewtonPath, Path
 from fedepo.objectives.linear import LinearForm
 from fedepo.splits import ALL_ROWS, FOLDS
@@ -83,6 +84,7 @@ def cross_validate(search: Search, form: LinearForm, driver: Driver) -> Selectio
         own = [index for index, each in enumerate(candidates) if each.objective in among]
         return min(own, key=lambda index: candidates[index].score)
 
+    @cache
     def moments(one: int, other: int) -> Floats:
         return np.sum(
             [
@@ -102,15 +104,22 @@ def cross_validate(search: Search, form: LinearForm, driver: Driver) -> Selectio
 
     # The baseline is what an ordinary cross-validation would choose.
     pooled = min(range(len(terms)), key=lambda index: candidates[index].overall_loss)
-    chosen, reason = best([search.given or POOLED]), "it has the lowest score"
-    for errors, tier in () if search.given else enumerate(tiers[1:], 1):
+    chosen, reason = pooled, "no other objective beat it by more than the noise"
+    for errors, tier in () if search.given else enumerate(tiers):
         bolder = best(tier)
         lead = candidates[chosen].score - candidates[bolder].score
-        if lead > 0 and lead > errors * error(bolder, chosen):
-            gain = 1 - candidates[bolder].score / candidates[pooled].score
-            chosen, reason = bolder, f"its score is {100 * gain:.1f} % below the pooled model's"
-        elif candidates[chosen].objective == POOLED:
-            reason = "no other objective beat it by more than the noise"
+        if not (lead > 0 and lead > errors * error(bolder, chosen)):
+            continue
+        # A model can also lower the score by timid predictions alone, which serve nobody.
+        if excess_on_the_worst(moments(bolder, pooled), preference, model=1, share=0.25) <= 1:
+            chosen, gain = bolder, 1 - candidates[bolder].score / candidates[pooled].score
+            reason = (
+                f"its score is {100 * gain:.1f} % below the pooled model's" if errors else reason
+            )
+    if search.given and search.given != POOLED:
+        chosen, reason = best([search.given]), "it has the lowest score"
+    elif search.given:
+        reason = "it has the lowest loss"
     method = f"{FOLDS}-fold cross-validation inside each client"
     return Selection(
         tuple(candidates),

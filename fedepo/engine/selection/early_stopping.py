@@ -38,6 +38,8 @@ class EarlyStopping(Algorithm):
     inner: Algorithm
     candidate: Candidate
     score: Score
+    #: If not, only the last model is scored.
+    stops: bool
 
     def __post_init__(self) -> None:
         """No user gives these fields, so they need no check."""
@@ -59,11 +61,13 @@ class EarlyStopping(Algorithm):
         )
         converged = self.inner.converged(state.inner, inner, setting)
         state, w = state._replace(inner=inner, stopped=converged), self.inner.answer(inner).w
-        due = number % (_EARLY_INTERVAL if number < _EARLY_ROUNDS else _INTERVAL) == 0
+        due = (
+            self.stops and number % (_EARLY_INTERVAL if number < _EARLY_ROUNDS else _INTERVAL) == 0
+        )
         if not ((due or converged or number == setting.rounds) and np.isfinite(w).all()):
             return state
 
-        counts, sums = clients.held_out_moments(w)[:, 0].T
+        counts, sums = clients.held_out_moments(w).sum(1)[:, 0].T
         now = self.score.of(self.candidate, sums, counts, setting.preference)._replace(round=number)
         if now.score < state.best.score:
             state = state._replace(best=now, best_w=w)
@@ -72,7 +76,7 @@ class EarlyStopping(Algorithm):
         if (better := figures + _PROGRESS * np.abs(figures) < state.marks).any():
             marks = tuple(np.where(better, figures, state.marks).tolist())
             state = state._replace(marks=marks, progressed=number)
-        stalled = number - state.progressed >= _PATIENCE
+        stalled = self.stops and number - state.progressed >= _PATIENCE
         return state._replace(latest=now.score, stopped=converged or stalled)
 
     def answer(self, state: StoppingState) -> Answer:

@@ -5,17 +5,17 @@ import math
 from typing import Any
 
 from fedepo.arrays import Floats
-from fedepo.engine.driver import Driver
+from fedepo.engine.driver import Driver, Run
 from fedepo.engine.history import History
 from fedepo.engine.job import Job
+from fedepo.engine.selection.against_pooled import contrast, verdict
 from fedepo.engine.selection.candidates import POOLED, Candidate, Search, Selection
-from fedepo.engine.selection.contrast import contrast, verdict
 from fedepo.engine.selection.cross_validation import cheap_form, cross_validate
 from fedepo.engine.selection.one_split import validate
 from fedepo.engine.server import Snapshot
 from fedepo.splits import TEST
 
-_CHOICE = "choice"
+_START, _CHOICE = "start", "choice"
 _L2_WITHOUT_EVIDENCE = 0.1
 
 
@@ -26,6 +26,14 @@ def choose(search: Search, driver: Driver) -> Selection:
     if store and (stored := store.restore(Selection((), 0, 0, "", "", search.problem.w0))):
         selection: Selection = stored[0].state
         return selection
+    if folder:  # a resumed script may have drawn another initial model, and all fits need one
+        start, w0 = folder.stage(_START), search.problem.w0
+        if stored := start.restore(w0):
+            search = search._replace(
+                problem=dataclasses.replace(search.problem, w0=stored[0].state)
+            )
+        else:
+            start.save(Snapshot(0, w0), History())
     selection = _search(search, driver)
     for history in driver.stages:
         if history:
@@ -68,8 +76,9 @@ def moments_on_test(
     return moments
 
 
-def account(selection: Selection, job: Job, tested: Floats | None) -> dict[str, Any]:
+def account(selection: Selection, run: Run, tested: Floats | None) -> dict[str, Any]:
     """`Result.generalization`."""
+    job, names = run.job, run.job.setting.names
     chosen, count = selection.candidates[selection.chosen], len(selection.candidates)
     choice = (
         f"Judged on {selection.method}, the choice among {count} candidate{'s' * (count > 1)} is "
@@ -80,20 +89,24 @@ def account(selection: Selection, job: Job, tested: Floats | None) -> dict[str, 
     found, words = None, "No row could be held out, so nothing is known about new rows."
     if (moments := selection.moments if tested is None else tested) is not None:
         rows = "held-out rows" if tested is None else "test rows"
-        found = {"rows": rows} | contrast(moments, job.setting.names, job.setting.preference)
-        words = verdict(found, rows)
+        found = {"rows": rows} | contrast(moments, names, job.setting.preference)
+        if (having := len(found["clients"])) < len(names):
+            rows += f", which {having:,} of the {len(names):,} clients have"
+        words = verdict(found, rows, weighted=bool((job.setting.preference != 1).any()))
         if tested is None:
             words += " The same rows chose the model, so this flatters it a little."
         if chosen.objective == POOLED:
             words = (
                 f"The model is pooled too, under the L2 term that suits the worst clients. {words}"
             )
-        if len(job.setting.names) == 1:
+        if len(names) == 1:
             words = "There is one client, so the model is an ordinary one, tuned for new rows."
         elif selection.chosen == selection.pooled:
             words = "The model is the pooled one."
             if count > sum(each.objective == POOLED for each in selection.candidates):
-                words += " Whatever a fairer objective gains here is within the noise."
+                words += " No fairer objective showed a gain beyond the noise."
+    if run.status == "diverged":
+        words = "The run diverged, so its model is not set against the pooled one."
     return {
         "choice": choice,
         "verdict": words,

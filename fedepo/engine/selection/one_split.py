@@ -41,6 +41,7 @@ _CONVEX = _Rule(Objective(100, 0.5), 0.0, WORST_QUARTER)
 class _Trial(NamedTuple):
     state: StoppingState
     rounds: int
+    last_w: Floats
 
     @property
     def flat(self) -> bool:
@@ -48,6 +49,11 @@ class _Trial(NamedTuple):
         is sharp, and would be another on other rows."""
         best = self.state.best.score
         return self.state.latest <= best + _FLAT * abs(best)
+
+    @property
+    def w(self) -> Floats:
+        """The model that stands for what would be returned."""
+        return self.last_w if self.flat else self.state.best_w
 
 
 def validate(search: Search, driver: Driver) -> Selection:
@@ -62,11 +68,13 @@ def validate(search: Search, driver: Driver) -> Selection:
     def attempt(objective: Objective, l2: float) -> None:
         candidate = Candidate(objective, l2)
         job = quiet.job(candidate, holds_out=True)
-        job = dataclasses.replace(
-            job, algorithm=EarlyStopping(job.algorithm, candidate, rule.score)
+        # A convex model is run to its optimum, where it has a certificate.
+        watched = EarlyStopping(job.algorithm, candidate, rule.score, stops=not convex)
+        run = driver.stage(
+            f"{objective.name} l2 {l2:g}", dataclasses.replace(job, algorithm=watched)
         )
-        snapshot = driver.stage(f"{objective.name} l2 {l2:g}", job).snapshot
-        trials.append(_Trial(snapshot.state, snapshot.round))
+        number, state, *_ = run.snapshot
+        trials.append(_Trial(state, number, watched.answer(state).w))
 
     def spent() -> float:
         return sum(trial.rounds for trial in trials) / limit
@@ -83,8 +91,9 @@ def validate(search: Search, driver: Driver) -> Selection:
     if problem.l2 is None:
         attempt(first, 1e-2)
         attempt(first, 1e-3)
-        if spent() <= 1:
-            attempt(first, 1e-1 if leader() == 0 else 1e-4)
+        for l2 in (1e-1, 1.0) if leader() == 0 else (1e-4,):
+            if spent() <= 1 and (l2 < 1 or leader() == 2):
+                attempt(first, l2)
     else:
         attempt(first, problem.l2)
     pooled = leader()
@@ -97,8 +106,8 @@ def validate(search: Search, driver: Driver) -> Selection:
 
     chosen = leader()
     winner, reference = trials[chosen], trials[pooled]
-    moments = driver.ask("loss_moments", [winner.state.best_w, reference.state.best_w], 0)
-    pooled_w: Floats | None = reference.state.best_w
+    moments = driver.ask("loss_moments", [winner.w, reference.w], 0)
+    pooled_w: Floats | None = reference.w
     if reference.flat and not search.validated:
         # To meet the returned model on the test rows, it needs as many rows as that has had.
         pooled_w, affordable = None, spent() + (winner.rounds + reference.rounds) / limit <= 4
@@ -109,8 +118,8 @@ def validate(search: Search, driver: Driver) -> Selection:
     candidates = tuple(trial.state.best for trial in trials)
     lowest = candidates[chosen].score == min(each.score for each in candidates)
     unclear = f"no other objective beat it by {100 * rule.margin:g} %"
-    # A convex model cannot overshoot its optimum, and with no score there is nothing to go by.
-    stops = not convex and winner.state.best.round is not None
+    # One that was still improving at the limit goes on, if a resumed run has more rounds.
+    last_round = winner.rounds if winner.state.stopped and not convex else None
     return Selection(
         candidates,
         chosen,
@@ -118,8 +127,8 @@ def validate(search: Search, driver: Driver) -> Selection:
         method="the validation rows" if search.validated else "a fifth of each client's rows",
         reason="it has the lowest score" if lowest or search.given else unclear,
         w0=problem.w0,
-        last_round=(winner.rounds if winner.flat else winner.state.best.round) if stops else None,
-        holds_out=stops and not winner.flat,
+        last_round=last_round if winner.flat else winner.state.best.round,
+        holds_out=not winner.flat,
         pooled_w=pooled_w,
         moments=moments,
     )

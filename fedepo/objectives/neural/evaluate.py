@@ -44,11 +44,12 @@ def evaluate(
     return figures
 
 
-def row_losses(passes: ChunkedForward, data: Rows, members: Indices) -> Floats:
-    """The members' rows' losses, scaled so that each member's have its loss as their mean."""
+def row_losses(passes: ChunkedForward, data: Rows, members: Indices) -> tuple[Floats, Floats]:
+    """1 for each row that counts, and the rows' losses, whose mean over those is the member's."""
     losses, mass, counts = _row_losses(passes, data, members)
-    divisors = client_sums(mass, counts)
-    return losses * np.repeat(counts / np.where(divisors > 0, divisors, 1), counts)
+    counted, divisors = (mass != 0).astype(np.float64), client_sums(mass, counts)
+    scales = client_sums(counted, counts) / np.where(divisors > 0, divisors, 1)
+    return counted, losses * np.repeat(scales, counts)
 
 
 @torch.no_grad()

@@ -12,7 +12,7 @@ from fedepo.local_work import LocalResult, LocalWork
 from fedepo.metrics.base import Metric
 from fedepo.objectives.linear import LinearForm, LinearReply
 from fedepo.objectives.neural.batches.folds import Folds
-from fedepo.objectives.neural.batches.store import Rows
+from fedepo.objectives.neural.batches.store import Rows, offsets_of
 from fedepo.objectives.neural.evaluate import buffer_sums, client_sums, evaluate, row_losses
 from fedepo.objectives.neural.gradients.forward import Chunk, ChunkedForward
 from fedepo.objectives.neural.gradients.local_sgd import LocalSGD
@@ -142,10 +142,13 @@ class TorchWorker(Worker):
         z = np.ones((counts.sum(), 1 + len(models)))
         for column, (w, buffers) in enumerate(models, 1):
             self._begin(w, "eval", buffers)
-            z[:, column] = row_losses(self._passes, data, members)
-        moments = client_sums(z[:, :, None] * z[:, None], counts)
+            z[:, 0], z[:, column] = row_losses(self._passes, data, members)
+        # Folds take turns to start, or a client with one row to a fold would have one half only.
+        places = np.arange(len(z)) - np.repeat(offsets_of(counts)[:-1], counts)
+        halves = np.eye(2)[(places + (0 if isinstance(rows, str) else rows)) % 2]
+        moments = client_sums(np.einsum("nh,ni,nj->nhij", halves, z, z), counts)
         if not self._passes.criterion.separable:  # each row was given its batch's loss
-            moments[:, 1:, 1:] = np.nan
+            moments[..., 1:, 1:] = np.nan
         return moments
 
     def linear_fits(

@@ -48,3 +48,12 @@ def test_one_client_follows_torch(name, schedule):
     ):
         result = solve(algorithm, [objective], ROUNDS, W0)
         assert result.w == approx(w.detach().numpy(), abs=1e-12), algorithm
+
+
+@pytest.mark.parametrize(
+    ("kind", "hook"),
+    [(FedAvg, "server_step"), (TERM, "descend"), (GroupDRO, "descend")],
+)
+def test_a_subclass_may_take_the_servers_step_itself(kind, hook):
+    own = type("Own", (kind,), {hook: lambda self, w, gradient, moments, *_: (w + 1, moments)})
+    assert list(solve(own(), rounds=3).w) == [3, 3]

@@ -8,6 +8,7 @@ import pytest
 import torch
 from pytest import approx
 from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.metrics import log_loss
 from torch import nn
 
 import fedepo
@@ -127,6 +128,22 @@ def test_luck_is_not_served():
     assert np.mean(worst["chosen"]) < 0.29 < np.mean(worst["min-max"])  # the noise alone is 0.25
 
 
+def test_many_small_alike_clients_do_not_get_a_timid_model():
+    def draw(rng, rows):
+        x = rng.normal(size=(rows, 10))
+        return x, (x[:, 0] + 1.5 * rng.normal(size=rows) > 0).astype(int)
+
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        data, (x, y) = [draw(rng, 10) for _ in range(100)], draw(rng, 20_000)
+        model = fedepo.train(
+            nn.Linear(10, 2).double(), data, generalize=True, backend="local"
+        ).model
+        pooled = LogisticRegression().fit(*map(np.concatenate, zip(*data, strict=True)))
+        loss = nn.functional.cross_entropy(model(torch.tensor(x)), torch.tensor(y)).item()
+        assert loss < 1.03 * log_loss(y, pooled.predict_proba(x))  # the lowest score costs 7 %
+
+
 def test_test_rows_decide_nothing():
     data = classification((40, 60, 25), 2)
     flipped = [(x, 1 - y) for x, y in data]
@@ -141,6 +158,7 @@ def test_validation_rows_judge_and_are_not_trained_on():
     chosen = choice(result)
     assert result.w == approx(train(data, generalize=False, shrinkage=10, l2=chosen.l2).w, abs=1e-3)
     assert chosen.worst_loss == approx(result.clients[0].metrics["validation"]["loss"], rel=2e-2)
+    assert "which 1 of the 2 clients have" in result.message
 
 
 def test_what_is_given_is_not_chosen():

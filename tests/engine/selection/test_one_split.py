@@ -101,6 +101,53 @@ def test_other_runs_report_the_returned_models_losses(options):
         )
 
 
+def test_a_convex_model_is_judged_as_it_is_returned():
+    validation, loss = noisy((40, 40, 40), seed=2), nn.CrossEntropyLoss(label_smoothing=1e-9)
+    result = train(nn.Linear(12, 2).double(), noisy((8, 8, 8)), loss=loss, validation=validation)
+    figures = (
+        result.selection.query("chosen").worst_loss.item(),
+        result.generalization["against_pooled"]["worst_clients"]["fair"],
+    )
+    assert figures == approx([worst_loss(result.model, validation)] * 2, rel=1e-3)
+
+
+def test_ignored_rows_do_not_dilute_the_verdict():
+    test = [
+        (x, y.masked_fill(torch.arange(500) >= kept, -100))
+        for (x, y), kept in zip(TEST, (0, 100, 500), strict=True)
+    ]
+    result = train(test=test, l2=0.0, shrinkage=0)
+    x, y = map(torch.cat, zip(*test, strict=True))
+    found = result.generalization["against_pooled"]
+    assert found["all_rows"]["fair"] == approx(cross_entropy(result.model(x), y).item())
+    assert [client["rows"] for client in found["clients"]] == [100, 500]
+
+
+def test_a_fit_that_the_limit_cut_short_goes_on_with_more_rounds(tmp_path, monkeypatch):
+    monkeypatch.setattr("fedepo.report.run_report.write_run_report", lambda *_, **__: None)
+    assert "at the limit" in train(rounds=3, out=tmp_path).message
+    assert train(rounds=9, out=tmp_path, resume=True).rounds == 9
+
+
+def test_a_search_outlasts_another_initial_model_and_a_damaged_stage(tmp_path, monkeypatch):
+    monkeypatch.setattr("fedepo.report.run_report.write_run_report", lambda *_, **__: None)
+    whole, stage = train(rounds=6), driver.Driver.stage
+
+    def interrupting(self, name, job):
+        if name.startswith("pooled"):
+            raise KeyboardInterrupt
+        return stage(self, name, job)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(driver.Driver, "stage", interrupting)
+        assert "had not chosen yet" in train(rounds=6, out=tmp_path).message
+    for file in tmp_path.glob("selection/min-max-l2-0.01/*"):
+        file.write_bytes(b"cut")
+    other = nn.Sequential(nn.Linear(12, 24), nn.ReLU(), nn.Linear(24, 2)).double()
+    with pytest.warns(UserWarning, match="doing that part again"):
+        assert same(train(other, rounds=6, out=tmp_path, resume=True), whole)
+
+
 def test_a_dataset_that_is_read_in_place_is_split_too(monkeypatch):
     expected = train(rounds=6)
     monkeypatch.setattr(loading, "_COPIED_BYTES", 2500)  # the labels fit, and the inputs do not

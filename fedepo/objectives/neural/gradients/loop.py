@@ -7,7 +7,7 @@ import torch
 
 from fedepo.arrays import Floats
 from fedepo.local_work import LocalResult
-from fedepo.objectives.local_sgd import gather
+from fedepo.objectives.local_updates import gather
 from fedepo.objectives.neural.batches.store import Rows
 from fedepo.objectives.neural.gradients.forward import Chunk, ChunkedForward
 from fedepo.objectives.neural.gradients.strategy import Task

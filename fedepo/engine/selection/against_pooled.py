@@ -1,6 +1,7 @@
 """Was it worth it? Sets the chosen model against the pooled one, on rows that neither has seen.
 
-All comes from `Worker.loss_moments`: for each client Σ z zᵀ, with z = (1, ℓ_chosen, ℓ_pooled).
+All comes from `Worker.loss_moments`: for each client and each half of its rows, Σ z zᵀ with
+z = (1, ℓ_chosen, ℓ_pooled).
 """
 
 import math
@@ -9,23 +10,47 @@ from typing import Any
 
 import numpy as np
 
+from fedepo.algorithms.simplex import worst_weights
 from fedepo.arrays import Floats
 
-_RESAMPLES = 2000
+_RESAMPLES, _MOST_DRAWS = 2000, 10**6
+_NEGLIGIBLE = 1e-3
+_ONE_SIDED = 1.645  # standard errors, for 5 %
 _DIFFERENCE = np.array([1.0, -1.0])
 
 
 def standard_error(moments: Floats, weights: Floats) -> float:
     """Of Σ weights_k (the one model's mean loss − the other's)."""
+    moments = moments.sum(1)
     seen = moments[:, 0, 0] > 0
     variances = _DIFFERENCE @ _estimates(moments[seen])[1] @ _DIFFERENCE
     return math.sqrt(max(0.0, weights[seen] ** 2 @ variances))
+
+
+def excess_on_the_worst(moments: Floats, preference: Floats, model: int, share: float) -> float:
+    """By how many standard errors the first model is worse for the worst share under `model`.
+
+    Among many small clients the worst are partly the unluckiest, which favours any model whose
+    rows vary less. So each half of the rows picks the clients that the other half measures.
+    """
+    both = (moments[:, :, 0, 0] > 0).all(1)
+    if not both.any():
+        return 0.0
+    moments, preference = moments[both], preference[both]
+    counts, whole = moments[:, :, 0, 0], moments.sum(1)
+    means = moments[:, :, 0, 1:] / counts[..., None]
+    spreads = _DIFFERENCE @ _estimates(whole)[1] @ _DIFFERENCE * whole[:, 0, 0]
+    picked = worst_weights(preference * means[:, ::-1, model].T, 1 / math.ceil(share * both.sum()))
+    weights = (preference * picked).T
+    variance = float(np.sum(weights**2 * spreads[:, None] / counts))
+    return float(np.sum(weights * (means @ _DIFFERENCE)) / math.sqrt(max(variance, 1e-300)))
 
 
 def contrast(moments: Floats, names: Sequence[str], preference: Floats) -> dict[str, Any]:
     """As JSON data. An interval is NaN where the loss gives no value for each row."""
     from scipy.special import stdtrit
 
+    halves, moments = moments, moments.sum(1)
     seen = np.flatnonzero(moments[:, 0, 0] > 0)
     counts, (means, covariances) = moments[seen, 0, 0], _estimates(moments[seen])
     spreads = [covariances[:, 0, 0], covariances[:, 1, 1], _DIFFERENCE @ covariances @ _DIFFERENCE]
@@ -56,21 +81,28 @@ def contrast(moments: Floats, names: Sequence[str], preference: Floats) -> dict[
             "difference_low": low,
             "difference_high": high,
         }
-    return changes | {"clients": clients}
+    worst, better = changes["worst_clients"], None
+    least = _NEGLIGIBLE * abs(worst["pooled"])
+    for name, sign, end in (("fair", -1, "difference_high"), ("pooled", 1, "difference_low")):
+        beaten = int(name == "fair")
+        confirmed = sign * excess_on_the_worst(halves, preference, beaten, 0.1) > _ONE_SIDED
+        if sign * worst[end] > 0 and abs(worst["fair"] - worst["pooled"]) > least and confirmed:
+            better = name
+    return changes | {"better": better, "clients": clients}
 
 
-def verdict(found: dict[str, Any], rows: str) -> str:
+def verdict(found: dict[str, Any], rows: str, weighted: bool = False) -> str:
     """The answer in words."""
     worst, everyone = found["worst_clients"], found["all_rows"]
     if not (math.isfinite(worst["fair"]) and math.isfinite(worst["pooled"])):
         return f"On the {rows} a loss is not finite, so it cannot be set against the pooled model."
     whose = "worst client's" if len(found["clients"]) <= 10 else "worst tenth's"
-    low, high = worst["difference_low"], worst["difference_high"]
-    if math.isnan(low):
+    whose += " weighted" * weighted
+    if math.isnan(worst["difference_low"]):
         judgement = "This loss gives no value for each row, so the noise is not known."
-    elif high < 0:
+    elif found["better"] == "fair":
         judgement = "The gain is larger than the noise."
-    elif low > 0:
+    elif found["better"] == "pooled":
         judgement = "The pooled model is better, by more than the noise."
     else:
         what = "gain" if worst["fair"] < worst["pooled"] else "difference"
@@ -83,7 +115,7 @@ def verdict(found: dict[str, Any], rows: str) -> str:
 
 
 def _change(figures: dict[str, float]) -> str:
-    if not figures["pooled"] > 0:
+    if not 0 < figures["fair"] < 10 * figures["pooled"]:
         return ""
     return f" ({100 * (figures['fair'] / figures['pooled'] - 1):+.1f} %)"
 
@@ -108,6 +140,7 @@ def _resampled(means: Floats, covariances: Floats, counts: Floats) -> Floats:
         return np.full((1, *means.shape), np.nan)
     values, vectors = np.linalg.eigh(covariances)
     rng, freedom = np.random.default_rng(0), np.maximum(counts - 1, 1)
-    noise = rng.standard_normal((_RESAMPLES, *means.shape))
+    count = int(np.clip(_MOST_DRAWS // len(means), 100, _RESAMPLES))
+    noise = rng.standard_normal((count, *means.shape))
     noise *= np.sqrt(freedom / rng.chisquare(freedom, noise.shape[:2]))[..., None]
     return np.asarray(means + np.matvec(vectors, noise * np.sqrt(values.clip(min=0))))

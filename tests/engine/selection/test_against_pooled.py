@@ -3,13 +3,13 @@ import pytest
 from pytest import approx
 from scipy import stats
 
-from fedepo.engine.selection.contrast import contrast, standard_error, verdict
+from fedepo.engine.selection.against_pooled import contrast, standard_error, verdict
 
 
 def moments(*clients):
     """From each client's rows of (loss under the chosen model, under the pooled one)."""
     rows = [np.column_stack([np.ones(len(each)), each]) for each in clients]
-    return np.array([z.T @ z for z in rows])
+    return np.array([[z[half::2].T @ z[half::2] for half in (0, 1)] for z in rows])
 
 
 def draw(rng, count, gain):
@@ -30,7 +30,7 @@ def test_a_clients_intervals_are_students():
     assert standard_error(moments(rows), np.array([2.0])) == approx(2 * stats.sem(rows @ [1, -1]))
 
 
-@pytest.mark.parametrize(("gain", "least", "most"), [(0.0, 0, 8), (0.3, 95, 100)])
+@pytest.mark.parametrize(("gain", "least", "most"), [(0.0, 0, 8), (0.3, 90, 100)])
 def test_a_gain_is_claimed_when_it_is_there_and_seldom_otherwise(gain, least, most):
     rng, claims = np.random.default_rng(0), 0
     for _ in range(100):
@@ -39,6 +39,19 @@ def test_a_gain_is_claimed_when_it_is_there_and_seldom_otherwise(gain, least, mo
         )
         claims += "The gain is larger than the noise" in verdict(found, "test rows")
     assert least <= claims <= most
+
+
+def test_predictions_that_only_vary_less_are_no_gain():
+    """Both models have the mean loss 1 everywhere, but the worst tenth look better under one."""
+    rng, claims = np.random.default_rng(0), 0
+    for _ in range(40):
+        pooled = rng.exponential(size=(50, 6))
+        found = contrast(
+            moments(*np.stack([0.3 + 0.7 * pooled, pooled], -1)), [""] * 50, np.ones(50)
+        )
+        assert found["worst_clients"]["fair"] < found["worst_clients"]["pooled"]
+        claims += found["better"] is not None
+    assert claims <= 4
 
 
 def test_two_rows_a_client_claim_little():
