@@ -22,6 +22,19 @@ class ClientError(RunError):
     """An exception in a client's own code. The message holds its name and its traceback."""
 
 
+class MismatchError(RunError):
+    """Training has minimised other losses than the model has."""
+
+    def __str__(self) -> str:
+        client, trained, true = self.args
+        return (
+            f'client "{client}" had the loss {trained:.6g} in training, but has {true:.6g} under '
+            "the returned model on its own rows. Either a row's loss depends on the other rows "
+            "of its batch, and then fuse=False (engine.fuse = false) mends that; or the model "
+            "keeps something from one call to the next, outside its parameters and buffers."
+        )
+
+
 def suggest(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, or the choices when none is near."""
     names = list(known)

@@ -26,6 +26,7 @@ class Options(TypedDict, total=False):
     address: str | None
     device: str
     threads: int | None
+    fuse: bool
     timeout: float
     restarts: int
     checkpoint_seconds: float

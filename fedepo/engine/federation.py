@@ -27,6 +27,8 @@ class Channel:
         self.number_bytes = 4 if job.setting.precision > 1e-10 else 8
         #: The model and the participants whose forward pass the worker holds, and their losses.
         self.w: Floats | None = None
+        #: Its content then, since an algorithm may edit a scratch array in place.
+        self.content = b""
         self.present: Indices = self.everyone
         self.losses: Floats = np.empty(0)
         self.finite = False
@@ -41,7 +43,7 @@ class Channel:
         self.w = None
         self.losses = losses = self.worker.losses(w, present, sampler)
         losses.setflags(write=False)
-        self.w, self.present, self.finite = w, present, finite
+        self.w, self.content, self.present, self.finite = w, w.tobytes(), present, finite
         if finite and not math.isfinite(losses.dot(losses)):
             self.require_finite(losses, present, "loss")
         return losses
@@ -96,7 +98,8 @@ class Round:
 
     def losses(self, w: Floats, *, whole: bool = False, trial: bool = False) -> Floats:
         channel = self._channel
-        if w is channel.w and self.present is channel.present and self.setting.exact:
+        same = w is channel.w and self.present is channel.present and self.setting.exact
+        if same and w.tobytes() == channel.content:
             losses = channel.losses  # with exact losses, the same model again is free
             if not (trial or channel.finite):
                 channel.require_finite(losses, self.present, "loss")

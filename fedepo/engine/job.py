@@ -46,6 +46,8 @@ class Engine(Config):
     device: str = "cpu"
     #: Threads per actor, or in all for the local back end. By default the cores are shared out.
     threads: Count | None = None
+    #: Whether clients may share a pass, and step together, where that changes no loss.
+    fuse: bool = True
     #: Seconds that an actor may take over one request.
     timeout: Positive = 600.0
     #: How often an actor is replaced within one round before the run ends.

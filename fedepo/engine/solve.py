@@ -9,7 +9,7 @@ from fedepo.engine.result import Result, conclude
 from fedepo.engine.selection.candidates import Search
 from fedepo.engine.selection.generalize import account, choose, final_job, moments_on_test
 from fedepo.engine.signals import stop_on_signal
-from fedepo.errors import RunError
+from fedepo.errors import MismatchError, RunError
 from fedepo.objectives.problem import Problem
 
 _UNSCORED = "The clients were not scored on this model; a resumed run does that."
@@ -27,6 +27,7 @@ def solve(
 ) -> Result:
     """Run to the end. A `RunError` carries the work done so far as its `result`."""
     search, clients = Search(problem, algorithm, plan), problem.clients
+    clients = clients if engine.fuse else clients.unfused()
     run = Run(make_job(*search))
     selection, scored, tested, notes = None, None, None, []
     with stop_on_signal() as stop:
@@ -50,6 +51,8 @@ def solve(
                         notes = [_UNCHOSEN if problem.generalize and not selection else _UNSCORED]
         except RunError as error:
             run.status = "interrupted"
+            if isinstance(error, MismatchError):  # no figure of this run can be trusted
+                run.snapshot = run.snapshot._replace(losses=None)
             error.result = conclude(run, clients, None, [])
             raise
         if stop.signals:  # however late it came: a caller with more runs to do must hear of it

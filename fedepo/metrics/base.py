@@ -31,10 +31,6 @@ class Predictions(NamedTuple):
         merged = None if chances[0] is None else np.concatenate(chances)
         return cls(np.concatenate(targets), np.concatenate(predicted), merged)
 
-    def rows(self, rows: slice) -> "Predictions":
-        chances = None if self.probabilities is None else self.probabilities[rows]
-        return Predictions(self.targets[rows], self.predicted[rows], chances)
-
 
 @dataclass(frozen=True)
 class Metric:
@@ -75,4 +71,8 @@ class Metric:
         if not (len(targets) and np.isfinite(answers).all()):
             return math.nan
         with warnings.catch_warnings(action="ignore"):  # of classes that a client lacks
-            return float(self.function(targets, answers))
+            try:
+                return float(self.function(targets, answers))
+            except Exception as error:
+                error.add_note(f'This is in the metric "{self.name}".')
+                raise

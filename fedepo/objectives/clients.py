@@ -58,6 +58,10 @@ class Clients(ABC):
             raise InputError("metrics need clients with rows of data, but these are functions.")
         return self
 
+    def unfused(self) -> Self:
+        """The same clients, of whom no two ever share a pass."""
+        return self
+
     def with_l2(self, l2: float) -> Self:
         """The same clients under another L2 term. Only clients with rows have one."""
         raise NotImplementedError

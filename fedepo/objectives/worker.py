@@ -103,5 +103,7 @@ class Worker(ABC):
 
 def client_error(name: str, error: Exception) -> ClientError:
     """Wrap an exception from a client's code. Its traceback, as text, survives any process."""
+    if isinstance(error, ClientError):
+        return error
     own = "".join(traceback.format_exception(error)).rstrip()
     return ClientError(f'client "{name}" raised {type(error).__name__}: {error}\n\n{own}')

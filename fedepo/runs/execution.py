@@ -15,7 +15,7 @@ from fedepo.engine.result import Result
 from fedepo.engine.server import Snapshot
 from fedepo.engine.signals import postponing_signals
 from fedepo.engine.solve import solve
-from fedepo.errors import ClientError, InputError, RunError
+from fedepo.errors import ClientError, InputError, MismatchError, RunError
 from fedepo.objectives.problem import Problem
 from fedepo.runs import checkpoint
 from fedepo.runs.files import write_atomically
@@ -88,7 +88,7 @@ class _RunFolder:
         fault = isinstance(error, RunError) and not isinstance(error, ClientError)
         if self._new and not any(self.saved.values()) and not (fault and self.saved):
             discard(self.path)
-        elif isinstance(error, RunError) and self.saved:
+        elif isinstance(error, RunError) and not isinstance(error, MismatchError) and self.saved:
             done = self.saved.get(self.path)
             what = "The search so far" if done is None else f"Round {done:,}"
             error.add_note(f"{what} is saved in {self.path}. Continue with --resume.")

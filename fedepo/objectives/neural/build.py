@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
 from fedepo.errors import InputError
-from fedepo.objectives.neural import rng
+from fedepo.objectives.neural import ambient, rng
 from fedepo.objectives.neural.batches.batch import Batch, call
 from fedepo.objectives.neural.batches.checks import check_finite
 from fedepo.objectives.neural.batches.loading import rows_from
@@ -26,7 +26,7 @@ def torch_clients(
     model: nn.Module, splits: Mapping[str, Mapping[str, Any]], loss: Loss, l2: float, seed: int
 ) -> TorchClients:
     """The clients of the training split, with a private copy of the model."""
-    with rng.preserved(), torch.inference_mode(False):
+    with ambient.pinned(torch.get_default_dtype()):
         module, names = _private_copy(model), list(splits[TRAIN])
         data = rows_from(splits, precision(module))
         train = data[TRAIN]

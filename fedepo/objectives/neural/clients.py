@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -17,7 +17,7 @@ from fedepo.metrics.base import Metric
 from fedepo.metrics.builtin import ACCURACY
 from fedepo.objectives.clients import Clients
 from fedepo.objectives.linear import LinearForm
-from fedepo.objectives.neural import rng
+from fedepo.objectives.neural import ambient
 from fedepo.objectives.neural.batches.store import Rows
 from fedepo.objectives.neural.gradients.forward import ChunkedForward
 from fedepo.objectives.neural.losses.base import Criterion
@@ -44,6 +44,8 @@ class TorchClients(Clients):
     #: Each client's index in the whole federation, from which its random numbers derive.
     ids: Indices
     metrics: Sequence[Metric] = ()
+    #: The caller's, for a model that makes tensors of its own.
+    default_dtype: torch.dtype = field(default_factory=torch.get_default_dtype)
 
     has_rows = True
     actor_bytes = 400 * 2**20
@@ -59,7 +61,8 @@ class TorchClients(Clients):
     ) -> Self:
         """The whole federation, once the module has been tried on the data."""
         precision(module)
-        profile = probe(module, criterion, data[TRAIN], names)
+        with ambient.pinned(torch.get_default_dtype()):
+            profile = probe(module, criterion, data[TRAIN], names)
         ids = np.arange(len(names))
         return cls(module, criterion, l2, names, data, profile, ids).with_metrics(())
 
@@ -113,6 +116,9 @@ class TorchClients(Clients):
             metrics = (*metrics, ACCURACY)
         return replace(self, metrics=tuple(metrics))
 
+    def unfused(self) -> Self:
+        return replace(self, profile=self.profile._replace(mixes=True))
+
     def with_l2(self, l2: float) -> Self:
         return replace(self, l2=l2)
 
@@ -146,7 +152,7 @@ class TorchClients(Clients):
         return replace(self, data=data)
 
     def model(self, w: Floats, buffers: Buffers) -> nn.Module:
-        with _with_gradients():
+        with ambient.pinned(self.default_dtype):
             return with_vector(self.module, w, buffers)
 
     def check_device(self, device: str) -> None:
@@ -162,7 +168,7 @@ class TorchClients(Clients):
     def open(self, threads: int | None, device: str) -> Iterator[Worker]:
         before = torch.get_num_threads()
         # NumPy's idle BLAS threads spin, and would take the cores from torch.
-        with threadpool_limits(1, "blas"), rng.preserved(), _with_gradients():
+        with threadpool_limits(1, "blas"), ambient.pinned(self.default_dtype):
             torch.set_num_threads(threads or before)
             try:
                 network = Network(self.module, device)
@@ -173,16 +179,9 @@ class TorchClients(Clients):
                     criterion.module.to(device)
                 passes = ChunkedForward(network, criterion, self.profile, self.names, self.ids)
                 data = {split: rows.load() for split, rows in self.data.items()}
-                yield TorchWorker(passes, data, self.l2, self.metrics)
+                yield TorchWorker(self.module, passes, data, self.l2, self.metrics)
             finally:
                 torch.set_num_threads(before)
-
-
-@contextmanager
-def _with_gradients() -> Iterator[None]:
-    """Whatever mode the caller is in."""
-    with torch.inference_mode(False), torch.enable_grad():
-        yield
 
 
 def precision(module: nn.Module) -> str:

@@ -1,17 +1,11 @@
-"""Forward passes for reporting: losses, metrics and the buffers of the returned model."""
-
-from collections.abc import Callable, Sequence
+"""Forward passes without gradients: for the history, for tuning, and for a model's buffers."""
 
 import numpy as np
 import torch
 
 from fedepo.arrays import Array, Floats, Indices
-from fedepo.metrics.base import Metric, Predictions
 from fedepo.objectives.neural.batches.store import Rows, offsets_of
-from fedepo.objectives.neural.gradients.forward import ChunkedForward, Pass
-from fedepo.objectives.worker import Sampler, client_error
-
-_FIXED = Sampler(seed=0, round=0, batch_size=None)
+from fedepo.objectives.neural.gradients.forward import UNSAMPLED, ChunkedForward
 
 
 def client_sums(values: Floats, counts: Indices) -> Floats:
@@ -21,27 +15,11 @@ def client_sums(values: Floats, counts: Indices) -> Floats:
     return sums
 
 
-def evaluate(
-    passes: ChunkedForward, data: Rows, members: Indices, metrics: Sequence[Metric] = ()
-) -> Floats:
-    """Each member's mean loss and then its metrics, under the network as it stands; or NaN."""
-    predictor, parts = passes.criterion.predictor, []
-    probabilities = any(metric.response == "predict_proba" for metric in metrics)
-
-    def predict(done: Pass) -> None:
-        if metrics and predictor:
-            parts.append(predictor(done.outputs, done.targets, probabilities))
-
-    losses, mass, counts = _row_losses(passes, data, members, predict)
-    figures = np.full((len(members), 1 + len(metrics)), np.nan)
+def mean_losses(passes: ChunkedForward, data: Rows, members: Indices) -> Floats:
+    """Each member's, under the network as it stands. NaN if it has no row that counts."""
+    losses, mass, counts = _row_losses(passes, data, members)
     with np.errstate(invalid="ignore"):
-        figures[:, 0] = client_sums(losses, counts) / client_sums(mass, counts)
-    if parts and predictor:
-        everyone, ends = Predictions.merged(parts), np.cumsum(counts).tolist()
-        for at, (member, end, count) in enumerate(zip(members, ends, counts.tolist(), strict=True)):
-            own = predictor.counted(everyone.rows(slice(end - count, end)))
-            figures[at, 1:] = [_computed(metric, own, passes.names[member]) for metric in metrics]
-    return figures
+        return client_sums(losses, counts) / client_sums(mass, counts)
 
 
 def row_losses(passes: ChunkedForward, data: Rows, members: Indices) -> tuple[Floats, Floats]:
@@ -54,25 +32,15 @@ def row_losses(passes: ChunkedForward, data: Rows, members: Indices) -> tuple[Fl
 
 @torch.no_grad()
 def _row_losses(
-    passes: ChunkedForward, data: Rows, members: Indices, see: Callable[[Pass], None] | None = None
+    passes: ChunkedForward, data: Rows, members: Indices
 ) -> tuple[Floats, Floats, Indices]:
     chunks, counts = passes.cut(data, members, [None] * len(members))
     losses, mass = np.zeros((2, counts.sum()))
     for chunk in chunks:
-        done = passes.forward(data, chunk, _FIXED)
+        done = passes.forward(data, chunk, UNSAMPLED)
         losses[chunk.span] = done.losses.cpu().numpy()
         mass[chunk.span] = 1.0 if done.mass is None else done.mass.cpu().numpy()
-        if see:
-            see(done)
     return losses, mass, counts
-
-
-def _computed(metric: Metric, predictions: Predictions, client: str) -> float:
-    try:
-        return metric.compute(predictions)
-    except Exception as error:
-        error.add_note(f'This is in the metric "{metric.name}".')
-        raise client_error(client, error) from None
 
 
 @torch.no_grad()
@@ -92,7 +60,7 @@ def buffer_sums(
         norm.momentum = 1.0
     sums: dict[str, tuple[Array, float]] = {}
     for chunk in passes.cut(data, members, [None] * len(members))[0]:
-        passes.forward(data, chunk, _FIXED)
+        passes.forward(data, chunk, UNSAMPLED)
         rows = chunk.span.stop - chunk.span.start
         for name in passes.profile.stateful:
             path, _, leaf = name.rpartition(".")

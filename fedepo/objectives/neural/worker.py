@@ -5,19 +5,22 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from fedepo.arrays import Array, Floats, Indices
+from fedepo.errors import MismatchError
 from fedepo.local_work import LocalResult, LocalWork
 from fedepo.metrics.base import Metric
 from fedepo.objectives.linear import LinearForm, LinearReply
 from fedepo.objectives.neural.batches.folds import Folds
 from fedepo.objectives.neural.batches.store import Rows, offsets_of
-from fedepo.objectives.neural.evaluate import buffer_sums, client_sums, evaluate, row_losses
+from fedepo.objectives.neural.evaluate import buffer_sums, client_sums, mean_losses, row_losses
 from fedepo.objectives.neural.gradients.forward import Chunk, ChunkedForward
 from fedepo.objectives.neural.gradients.local_sgd import LocalSGD
 from fedepo.objectives.neural.gradients.strategy import Task
-from fedepo.objectives.neural.model.flat import Mode
+from fedepo.objectives.neural.gradients.verify import agree, verify_fusing
+from fedepo.objectives.neural.model.flat import Mode, with_vector
+from fedepo.objectives.neural.scoring import plain_scores
 from fedepo.objectives.worker import Buffers, Sampler, Variant, Worker
 from fedepo.splits import TRAIN
 
@@ -41,8 +44,16 @@ class TorchWorker(Worker):
     """The clients of one process. Memory is bounded by the chunk, not by the client."""
 
     def __init__(
-        self, passes: ChunkedForward, data: Mapping[str, Rows], l2: float, metrics: Sequence[Metric]
+        self,
+        module: nn.Module,
+        passes: ChunkedForward,
+        data: Mapping[str, Rows],
+        l2: float,
+        metrics: Sequence[Metric],
     ) -> None:
+        """`module` is only ever copied."""
+        verify_fusing(passes, module, data[TRAIN])
+        self._module = module
         self._passes, self._network = passes, passes.network
         self._data, self._metrics = data, metrics
         self._folds: Folds | None = None
@@ -83,6 +94,7 @@ class TorchWorker(Worker):
             losses[chunk.span] = done.losses.detach().cpu().numpy()
             if done.mass is not None:
                 mass[chunk.span] = done.mass.cpu().numpy()
+        self._network.check_holds(w)
         divisors = client_sums(mass, counts)
         divisors[divisors == 0] = 1  # a batch whose labels are all ignored has no loss
         self._last = _Forward(members, sampler, counts, divisors, chunks, graphs)
@@ -119,7 +131,7 @@ class TorchWorker(Worker):
 
     def measure(self, w: Floats, members: Indices) -> Floats:
         self._begin(w, "measure" if self._passes.profile.random else "train")
-        return evaluate(self._passes, self._train, members)[:, 0] + self._penalty()
+        return mean_losses(self._passes, self._train, members) + self._penalty()
 
     def statistics(self, w: Floats, members: Indices) -> dict[str, tuple[Array, float]]:
         self._begin(w, "train")
@@ -127,11 +139,39 @@ class TorchWorker(Worker):
 
     def score(self, w: Floats, members: Indices, buffers: Buffers) -> Floats:
         self._begin(w, "eval", buffers)
+        passes, train = self._passes, self._data[TRAIN]
+        fast = mean_losses(passes, train, members)
+        self._network.check_holds(w)
+        returned = with_vector(self._module, w, buffers).to(self._network.device)
         splits = [
-            evaluate(self._passes, rows, members, self._metrics) for rows in self._data.values()
+            plain_scores(returned, passes, rows, members, self._metrics)
+            for rows in self._data.values()
         ]
+        plain = splits[0][:, 0].copy()
         splits[0][:, 0] += self._penalty()
+        # Near a perfect fit the losses are all rounding, so those at the start give the scale.
+        for at in np.flatnonzero(
+            ~agree(fast, plain, self._network.dtype, passes.profile.loss_scale)
+        ):
+            if not abs(fast[at] - plain[at]) <= self._rounding(w, buffers, members[at], plain[at]):
+                raise MismatchError(passes.names[members[at]], float(fast[at]), float(plain[at]))
         return np.stack(splits, axis=1)
+
+    def _rounding(self, w: Floats, buffers: Buffers, member: int, loss: float) -> float:
+        """Where large terms cancel, as on raw features, it is what the weights' last bits do."""
+        jitter = (
+            4
+            * np.finfo(self._network.dtype).eps
+            * np.random.default_rng(0).normal(size=(4, len(w)))
+        )
+        modules = (
+            with_vector(self._module, each, buffers).to(self._network.device)
+            for each in w * (1 + jitter)
+        )
+        one, train = np.array([member]), self._data[TRAIN]
+        return 8 * max(
+            abs(plain_scores(each, self._passes, train, one, ()).item() - loss) for each in modules
+        )
 
     def loss_moments(
         self, models: Sequence[tuple[Floats, Buffers]], members: Indices, rows: int | str

@@ -1,7 +1,7 @@
 """Cuts clients' rows into chunks, and runs the forward pass on one chunk."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -23,6 +23,8 @@ _FUSED_BYTES = 16 * 2**20  # a chunk that stays near the processor's cache
 _MIXED_BYTES = 256 * 2**20  # where chunks change the statistics, cut as late as memory allows
 _FEWEST_ROWS = 4
 _PIECES_PER_STEP = 2**16
+#: All the rows, and one fixed draw of any noise: for reporting.
+UNSAMPLED = Sampler(seed=0, round=0, batch_size=None)
 
 
 class Chunk(NamedTuple):
@@ -43,8 +45,6 @@ class Pass(NamedTuple):
     losses: Tensor
     #: See `Criterion.mass`.
     mass: Tensor | None
-    outputs: Any
-    targets: Tensor
 
 
 class ChunkedForward:
@@ -60,11 +60,19 @@ class ChunkedForward:
     ) -> None:
         self.network, self.criterion, self.profile = network, criterion, profile
         self.names, self.ids = names, ids
-        self._model = fastest_forward(network)
+        self._model = network.module if profile.mixes else fastest_forward(network)
         self.fusable = not (profile.mixes or profile.random or profile.stateful)
         budget = _MIXED_BYTES if profile.mixes else _FUSED_BYTES
         self.row_bytes = max(profile.graph_bytes, profile.passing_bytes) + profile.input_bytes
         self.most_rows = max(_FEWEST_ROWS, budget // self.row_bytes)
+
+    def stop_fusing(self) -> None:
+        """From now on, treat the model as one that mixes rows."""
+        self.profile, self.fusable = self.profile._replace(mixes=True), False
+        self._model, self.most_rows = (
+            self.network.module,
+            max(_FEWEST_ROWS, _MIXED_BYTES // self.row_bytes),
+        )
 
     def cut(
         self, data: Rows, members: Indices, batches: Sequence[Indices | None], step: int = 0
@@ -111,18 +119,20 @@ class ChunkedForward:
 
     def forward(self, data: Rows, chunk: Chunk, sampler: Sampler) -> Pass:
         """One forward pass. It gives the same values however often it is repeated."""
-        if self.profile.random or data.lazy:
-            generator = stream(
-                sampler.seed, Purpose.FORWARD, sampler.round, int(self.ids[chunk.member])
-            )
-            seed = int(generator.integers(2**32)) + chunk.serial
-            rng.seed_all(seed, on_cpu=self.network.device.type == "cpu")
+        self.seed(data, chunk.member, chunk.serial, sampler)
         if self.profile.stateful:
             self.network.reset_buffers()
         try:
-            return self._run(data, chunk.rows)
+            return self.run(data, chunk.rows)
         except Exception as error:
             raise self.blame(data, chunk, error) from None
+
+    def seed(self, data: Rows, member: int, serial: int, sampler: Sampler) -> None:
+        """Seed the global generators, if the model or the data may draw from them."""
+        if self.profile.random or data.lazy:
+            generator = stream(sampler.seed, Purpose.FORWARD, sampler.round, int(self.ids[member]))
+            seed = int(generator.integers(2**32)) + serial
+            rng.seed_all(seed, on_cpu=self.network.device.type == "cpu")
 
     def blame(self, data: Rows, chunk: Chunk, error: Exception) -> ClientError:
         """The error of a failed pass, in the name of the member whose rows make it fail."""
@@ -133,7 +143,7 @@ class ChunkedForward:
         if owners[0] != owners[-1]:
             for owner in np.unique(owners):
                 try:
-                    losses = self._run(data, rows[owners == owner]).losses
+                    losses = self.run(data, rows[owners == owner]).losses
                     if losses.requires_grad:
                         torch.autograd.grad(
                             losses.sum(), self.network.parameters, allow_unused=True
@@ -142,13 +152,14 @@ class ChunkedForward:
                     return client_error(self.names[owner], own)
         return client_error(self.names[chunk.member], error)
 
-    def _run(self, data: Rows, rows: slice | Indices) -> Pass:
+    def run(self, data: Rows, rows: slice | Indices) -> Pass:
+        """A pass as it is: not seeded, and with no client's name on an error."""
         batch, device, criterion = data.take(rows), self.network.device, self.criterion
         if self.profile.overwrites or device.type != "cpu":
             batch = batch.map(lambda tensor: tensor.to(device, copy=True))
         outputs, y = call(self._model, batch.inputs), batch.targets
         mass = None if criterion.mass is None else criterion.mass(y)
-        return Pass(criterion.per_row(outputs, y), mass, outputs, y)
+        return Pass(criterion.per_row(outputs, y), mass)
 
 
 def _joined(picks: Sequence[range | Indices]) -> range | Indices:

@@ -31,6 +31,11 @@ class Criterion(NamedTuple):
     module: nn.Module | None = None
     #: Its name, if it is one of the plain losses whose derivatives are written out.
     closed_form: ClosedForm | None = None
+    #: (outputs, targets) → a batch's loss, as the user's loss reduces it; unless `per_row` does.
+    whole: Callable[[Any, Tensor], Tensor] | None = None
+
+    def of_batch(self, outputs: Any, targets: Tensor) -> Tensor:
+        return self.whole(outputs, targets) if self.whole else self.per_row(outputs, targets).mean()
 
 
 def row_means(values: Tensor) -> Tensor:
@@ -55,5 +60,7 @@ def _squared_error(outputs: Tensor, targets: Tensor) -> Tensor:
     return row_means((outputs.reshape(targets.shape) - targets).square())
 
 
-CROSS_ENTROPY = Criterion(_cross_entropy, Classes(), convex=True, closed_form="softmax")
+CROSS_ENTROPY = Criterion(
+    _cross_entropy, Classes(), convex=True, closed_form="softmax", whole=functional.cross_entropy
+)
 SQUARED_ERROR = Criterion(_squared_error, Numbers(), convex=True, closed_form="squared")

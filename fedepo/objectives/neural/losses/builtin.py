@@ -57,13 +57,16 @@ class _Unreduced:
     sums: bool
     #: The shape of a row's outputs. It also restores what a `squeeze()` takes from a lone row.
     shape: tuple[int, ...]
+    #: The loss with the reduction that it came with.
+    given: Any
 
     @classmethod
     def of(cls, loss: Any, outputs: Tensor) -> "_Unreduced":
         if loss.reduction not in ("mean", "sum", "none", "batchmean"):
             raise InputError(f'the loss has the unknown reduction "{loss.reduction}".')
+        given = copy.copy(loss)  # it shares the tensors, and so follows them to a device
         sums, loss.reduction = loss.reduction in ("sum", "batchmean"), "none"
-        return cls(loss, sums, tuple(outputs.shape[1:]))
+        return cls(loss, sums, tuple(outputs.shape[1:]), given)
 
     def of_values(self, outputs: Tensor, targets: Tensor) -> Tensor:
         outputs = outputs.reshape(len(targets), *self.shape)
@@ -72,6 +75,14 @@ class _Unreduced:
     def of_labels(self, outputs: Tensor, targets: Tensor) -> Tensor:
         outputs = outputs.reshape(len(targets), *self.shape)
         return self._rows(across_rows(self.loss, outputs, labels_for(outputs, targets)))
+
+    def whole(self, outputs: Tensor, targets: Tensor, labels: bool) -> Tensor:
+        outputs = outputs.reshape(len(targets), *self.shape)
+        wanted = (
+            labels_for(outputs, targets) if labels else targets.to(outputs).reshape(outputs.shape)
+        )
+        value: Tensor = self.given(outputs, wanted).mean()
+        return value / len(targets) if self.given.reduction == "sum" else value
 
     def mass(self, targets: Tensor) -> Tensor:
         labels, weight = targets.long(), self.loss.weight
@@ -98,13 +109,16 @@ def of_labels(loss: Any, outputs: Tensor, y: Tensor) -> Criterion:
         convex=_has_no_negative_weight(loss),
         mass=rows.mass if weighted_mean else None,
         module=loss,
+        whole=partial(rows.whole, labels=True),
         closed_form="softmax" if plain and loss.ignore_index < 0 else None,
     )
 
 
 def of_probabilities(loss: Any, outputs: Tensor) -> Criterion:
     rows = _Unreduced.of(loss, outputs)
-    return Criterion(rows.of_values, Classes(soft=True), module=loss)
+    return Criterion(
+        rows.of_values, Classes(soft=True), module=loss, whole=partial(rows.whole, labels=False)
+    )
 
 
 def elementwise(loss: Any, outputs: Tensor, y: Tensor, targets: Array | None) -> Criterion:
@@ -129,7 +143,14 @@ def elementwise(loss: Any, outputs: Tensor, y: Tensor, targets: Array | None) ->
         form = "squared"
     elif logits and outputs[0].numel() == 1 and not list(loss.buffers()):
         form = "logistic"
-    return Criterion(rows.of_values, predictor, convex, module=loss, closed_form=form)
+    return Criterion(
+        rows.of_values,
+        predictor,
+        convex,
+        module=loss,
+        closed_form=form,
+        whole=partial(rows.whole, labels=False),
+    )
 
 
 def _has_no_negative_weight(loss: nn.Module) -> bool:

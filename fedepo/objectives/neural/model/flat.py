@@ -9,10 +9,17 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm, _NormBase
 
 from fedepo.arrays import Array, Floats
+from fedepo.errors import InputError
 from fedepo.objectives.worker import Buffers
 
 #: "measure" lies between the other two: BatchNorm uses the batch's statistics, dropout is off.
 Mode = Literal["train", "measure", "eval"]
+
+WRITES_TO_ITSELF = (
+    "the model changes its own parameters in its forward pass, as a max-norm constraint does, so "
+    "a client's loss would depend on the clients before it. Apply the constraint to a copy of the "
+    "weight inside forward, or normalise the layer's output."
+)
 
 
 def trained_parameters(module: nn.Module) -> list[nn.Parameter]:
@@ -89,6 +96,14 @@ class Network:
             np.copyto(self.flat.numpy(), w)
         else:
             self.flat.copy_(torch.tensor(w))
+
+    def check_holds(self, w: Floats) -> None:
+        """Refuse a model whose forward pass has written to its parameters, or replaced them."""
+        now = trained_parameters(self.module)
+        bound = [each.data_ptr() for each in now] == [each.data_ptr() for each in self.views]
+        flat, given = self.flat.cpu().numpy(), np.asarray(w, self.dtype)
+        if not (bound and ((flat == given).all() or np.array_equal(flat, given, equal_nan=True))):
+            raise InputError(WRITES_TO_ITSELF)
 
     def reset_buffers(self) -> None:
         """Undo what a forward pass did to the buffers, so that no client sees another's."""

@@ -15,7 +15,7 @@ from fedepo.objectives.neural import rng
 from fedepo.objectives.neural.batches.batch import Batch, call
 from fedepo.objectives.neural.batches.store import Rows
 from fedepo.objectives.neural.losses.base import Criterion
-from fedepo.objectives.neural.model.flat import Network, trained_parameters
+from fedepo.objectives.neural.model.flat import WRITES_TO_ITSELF, Network, trained_parameters
 from fedepo.objectives.neural.model.tracing import Tracer
 from fedepo.objectives.worker import client_error
 
@@ -40,6 +40,8 @@ class ModelProfile(NamedTuple):
     #: The largest intermediate result, per row. Frozen layers make these and keep none.
     passing_bytes: int
     input_bytes: int
+    #: A thousandth of a loss at the start: differences far below that are rounding.
+    loss_scale: float
 
 
 def probe(
@@ -95,15 +97,15 @@ def _probe(module: nn.Module, criterion: Criterion, batch: Batch) -> ModelProfil
     w, before = network.flat.clone(), rng.position()
     given = batch.clone()
     losses = _losses(network, criterion, given)
+    if any(
+        getattr(layer, "max_norm", None)
+        for layer in network.layers.values()
+        if isinstance(layer, nn.Embedding | nn.EmbeddingBag)
+    ):
+        raise InputError(WRITES_TO_ITSELF)
+    network.check_holds(w.numpy())
     if not _reaches(losses, network.parameters):
         raise InputError("the loss does not depend on any trainable parameter of the model.")
-    renormalises = any(getattr(layer, "max_norm", None) for layer in network.layers.values())
-    if renormalises or not torch.allclose(w, network.flat, rtol=0, atol=0, equal_nan=True):
-        raise InputError(
-            "the model changes its own parameters in its forward pass, as an Embedding with "
-            "max_norm does, so a client's loss would depend on the clients before it. "
-            "Normalise the layer's output instead."
-        )
     random = rng.position() != before
     stateful = _changed_buffers(network)
     with _memory(network, batch) as (fresh, saved, passing):
@@ -117,6 +119,7 @@ def _probe(module: nn.Module, criterion: Criterion, batch: Batch) -> ModelProfil
         graph_bytes=sum(saved.values()) // len(batch) + 1,
         passing_bytes=max(passing) // len(batch),
         input_bytes=batch.row_bytes,
+        loss_scale=1e-3 * float(losses.detach().abs().nan_to_num(0, 0, 0).mean()),
     )
 
 

@@ -23,6 +23,7 @@ def test_losses_and_gradients_are_autograds(monkeypatch):
         *(loss_and_gradient(model, *each, cross_entropy) for each in data), strict=True
     )
     with clients_of(model, data).open(1, "cpu") as worker:
+        calls.clear()
         assert_allclose(worker.losses(vector_of(model), np.arange(4), WHOLE), losses, rtol=1e-5)
         assert_allclose(worker.weighted_gradient(weights), weights @ gradients, atol=1e-5)
     assert len(calls) == 2

@@ -1,0 +1,70 @@
+"""The reported figures, by a path that shares none of training's shortcuts.
+
+It takes the module as it is returned, one client at a time, with the user's own loss.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import torch
+from torch import nn
+
+from fedepo.arrays import Floats, Indices
+from fedepo.metrics.base import Metric, Predictions
+from fedepo.objectives.neural.batches.batch import Batch, call
+from fedepo.objectives.neural.batches.store import Rows
+from fedepo.objectives.neural.gradients.forward import UNSAMPLED, ChunkedForward
+from fedepo.objectives.worker import client_error
+
+
+@torch.no_grad()
+def plain_scores(
+    module: nn.Module,
+    passes: ChunkedForward,
+    data: Rows,
+    members: Indices,
+    metrics: Sequence[Metric],
+) -> Floats:
+    """Each member's mean loss and then its metrics; NaN where there is none.
+
+    Of `passes` it uses the loss, the limit on memory and the seeds, and never the network.
+    """
+    criterion, predictor = passes.criterion, passes.criterion.predictor
+    probabilities = any(metric.response == "predict_proba" for metric in metrics)
+    buffers = {name: module.get_buffer(name).clone() for name in passes.profile.stateful}
+    figures = np.full((len(members), 1 + len(metrics)), np.nan)
+    for position, member in enumerate(members.tolist()):
+        total, mass, parts = 0.0, 0.0, []
+        try:
+            for batch in _pieces(passes, data, member):
+                for name, value in buffers.items():  # no client sees what another left there
+                    module.get_buffer(name).copy_(value)
+                outputs, targets = call(module, batch.inputs), batch.targets
+                weight = (
+                    len(batch) if criterion.mass is None else float(criterion.mass(targets).sum())
+                )
+                if weight:
+                    total += weight * float(criterion.of_batch(outputs, targets))
+                    mass += weight
+                if metrics and predictor:
+                    parts.append(predictor(outputs, targets, probabilities))
+            figures[position, 0] = total / mass if mass else math.nan
+            if parts and predictor:
+                own = predictor.counted(Predictions.merged(parts))
+                figures[position, 1:] = [metric.compute(own) for metric in metrics]
+        except Exception as error:
+            raise client_error(passes.names[member], error) from None
+    return figures
+
+
+def _pieces(passes: ChunkedForward, data: Rows, member: int) -> Iterator[Batch]:
+    """All of a member's rows at once, if memory allows."""
+    start, end = data.offsets[member : member + 2].tolist()
+    count = -(-(end - start) // passes.most_rows)
+    if count > 1 and passes.fusable and not data.lazy:
+        count += 1  # other cuts than training's, to show it if they matter
+    for piece in range(count):
+        passes.seed(data, member, piece, UNSAMPLED)
+        low, high = (start + (end - start) * each // count for each in (piece, piece + 1))
+        yield data.take(slice(low, high)).map(lambda x: x.to(passes.network.device, copy=True))
