@@ -89,6 +89,11 @@ class History(Sequence[dict[str, float]]):
         duals = {number: dual for number, dual in self.duals.items() if number <= round}
         return History(self.table[:round].copy(), duals)
 
+    def limit_bound(self, bound: float | None) -> None:
+        """Let no round claim a higher lower bound than this. None withdraws them all."""
+        column = self.table[:, COLUMNS.index("lower_bound")]
+        np.minimum(column, math.nan if bound is None else bound, out=column)
+
     def extend(self, later: "History") -> None:
         """Add rounds. They replace any that a restart has gone over again."""
         if not len(later):

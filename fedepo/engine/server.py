@@ -90,6 +90,12 @@ class Server:
         buffers = channel.buffers(w)
         return channel.worker.score(w, channel.everyone, buffers), buffers
 
+    def tangent(self, w: Floats, weights: Floats) -> Floats:
+        """`Worker.tangent`, for weights on the objectives."""
+        cells, channel = self._job.cells, self._channel
+        weights = weights if cells is None else cells.cell_weights(weights)
+        return channel.worker.tangent(w, channel.everyone, weights)
+
     def loss_moments(self, models: Sequence[Floats], rows: int | str) -> Floats:
         """See `Worker.loss_moments`."""
         return self._channel.loss_moments(models, rows)

@@ -1,8 +1,11 @@
 """Solves a problem: chooses what `generalize` leaves open, fits, and scores the model."""
 
 import dataclasses
+from functools import partial
 
 from fedepo.algorithms.base import Algorithm
+from fedepo.algorithms.plus.quasi_newton import QuasiNewtonState
+from fedepo.algorithms.plus.record import Tangent
 from fedepo.engine.driver import Checkpoints, Driver, Run, Watcher
 from fedepo.engine.job import Engine, Plan, make_job
 from fedepo.engine.result import Result, conclude
@@ -30,6 +33,7 @@ def solve(
     clients = clients if engine.fuse else clients.unfused()
     run = Run(make_job(*search))
     selection, scored, tested, notes = None, None, None, []
+    unaudited = clients.has_rows
     with stop_on_signal() as stop:
         try:
             with Driver(clients, engine, stop, watch, checkpoints) as driver:
@@ -39,8 +43,12 @@ def solve(
                         run = Run(final_job(search, selection))
                     driver.follow(run, checkpoints)
                     w = run.job.algorithm.answer(run.snapshot.state).w
+                    hurry = run.status == "interrupted"
                     if clients.has_rows or run.snapshot.losses is None:
-                        scored = driver.ask("score", w, hurry=run.status == "interrupted")
+                        scored = driver.ask("score", w, hurry=hurry)
+                    if clients.has_rows:
+                        _audit(run, partial(driver.ask, "tangent", hurry=hurry))
+                        unaudited = False
                     if selection and run.status != "interrupted":
                         tested = moments_on_test(search, selection, w, driver)
                 except KeyboardInterrupt:
@@ -49,6 +57,9 @@ def solve(
                     run.status = "interrupted"
                     if scored is None:
                         notes = [_UNCHOSEN if problem.generalize and not selection else _UNSCORED]
+                finally:
+                    if unaudited:
+                        _audit(run, None)
         except RunError as error:
             run.status = "interrupted"
             if isinstance(error, MismatchError):  # no figure of this run can be trusted
@@ -64,3 +75,12 @@ def solve(
             run, clients, scored, [*notes, *driver.notes, told["choice"], told["verdict"]]
         )
         return dataclasses.replace(result, generalization=told)
+
+
+def _audit(run: Run, tangent: Tangent | None) -> None:
+    """Rounds compute in the model's dtype. Keep of their bound what `tangent` confirms."""
+    algorithm, state = run.job.algorithm, run.snapshot.state
+    if isinstance(state, QuasiNewtonState):
+        state = state._replace(record=state.record.audited(tangent, run.job.setting))
+        run.snapshot = run.snapshot._replace(state=state)
+        run.history.limit_bound(algorithm.answer(state).lower_bound)

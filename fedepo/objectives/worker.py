@@ -88,6 +88,13 @@ class Worker(ABC):
         """
         return self.measure(w, members).reshape(-1, 1, 1)
 
+    def tangent(self, w: Floats, members: Indices, weights: Floats) -> Floats:
+        """Σ weights_k J_k and its gradient in one row, and below it their largest rounding errors.
+
+        Asked once, of clients with rows whose losses are strongly convex.
+        """
+        raise NotImplementedError
+
     def loss_moments(
         self, models: Sequence[tuple[Floats, Buffers]], members: Indices, rows: int | str
     ) -> Floats:

@@ -175,7 +175,7 @@ def _moved(
         again = _point(point.w, point.weighted, multipliers, clients, cap, known=point)
         if math.isfinite(again.gradient @ again.gradient):
             point, direction = again, curvature.direction(again.gradient)
-            record = record.with_bound(point.weighted, point.y, point.gradient, setting)
+            record = record.with_bound(point.w, point.weighted, point.y, point.gradient, setting)
         else:
             multipliers = state.multipliers
     if not -math.inf < point.gradient @ direction <= 0:  # rounding has spoilt the model
@@ -203,7 +203,7 @@ def _point(
 def _recorded(record: Record, point: Point, losses: Floats, setting: Setting, cap: float) -> Record:
     objective = worst_mean(point.weighted, cap)
     record = record.with_model(point.w, losses, objective, point.y, point.gradient, setting)
-    return record.with_bound(point.weighted, point.y, point.gradient, setting)
+    return record.with_bound(point.w, point.weighted, point.y, point.gradient, setting)
 
 
 def _rounded(w: Floats, setting: Setting) -> Floats:

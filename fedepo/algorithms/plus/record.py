@@ -1,6 +1,7 @@
 """The best model so far, the certificate, and the decision to stop."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,9 @@ _ROUNDING_UNITS = 8
 _DISTRUST = 1e-4
 _QUIET_STEPS = 4
 STALLED_ROUNDS = 40
+
+#: (w, weights) → the value and gradient of Σ weights_k J_k, and below them their largest errors.
+Tangent = Callable[[Floats, Floats], Floats]
 
 
 class Record(NamedTuple):
@@ -36,6 +40,8 @@ class Record(NamedTuple):
     estimate: float = math.inf
     #: The machine epsilon of the losses.
     precision: float = float(np.finfo(np.float32).eps)
+    #: The model and the y that gave `bound`.
+    witness: tuple[Floats, Floats] | None = None
 
     def with_round(self, losses: Floats, s: Setting) -> "Record":
         """Count a round. A function may compute in float32 unasked, which its losses betray."""
@@ -59,7 +65,9 @@ class Record(NamedTuple):
             first_objective=objective if self.losses is None else self.first_objective,
         )._progressed(self.objective - objective)
 
-    def with_bound(self, weighted: Floats, y: Floats, gradient: Floats, s: Setting) -> "Record":
+    def with_bound(
+        self, w: Floats, weighted: Floats, y: Floats, gradient: Floats, s: Setting
+    ) -> "Record":
         """optimum ≥ yᵀv − ‖G(r∘y)‖² / (2σ · yᵀr), lowered by an allowance for rounding."""
         if not s.convexity:
             return self
@@ -68,7 +76,18 @@ class Record(NamedTuple):
         bound = float((y @ weighted - reach) / y.sum() - rounding)
         if not bound > self.bound:
             return self
-        return self._replace(bound=bound)._progressed(bound - self.bound)
+        return self._replace(bound=bound, witness=(w, y))._progressed(bound - self.bound)
+
+    def audited(self, tangent: Tangent | None, s: Setting) -> "Record":
+        """With the bound no higher than a pass whose rounding is known confirms."""
+        if tangent is None or self.bound == -math.inf:
+            return self._replace(bound=-math.inf)
+        w, y = self.witness or (self.w, self.dual)
+        found = tangent(w, s.preference * y)
+        value, slack = found[:, 0]
+        slope = float(np.linalg.norm(found[:, 1:], axis=1).sum())
+        bound = float((value - slack - slope**2 / (2 * s.convexity * (y @ s.preference))) / y.sum())
+        return self._replace(bound=min(self.bound, bound) if math.isfinite(bound) else -math.inf)
 
     def with_estimate(self, violation: float, decrement: float, s: Setting) -> "Record":
         """Take in what moving p, and what moving w, should still gain."""

@@ -119,6 +119,11 @@ class RemoteWorkers(Worker):
         replies = self._ask_each(parts, lambda part: ("score", w, part.members, buffers))
         return _in_order(parts, replies)
 
+    def tangent(self, w: Floats, members: Indices, weights: Floats) -> Floats:
+        parts = self._parts(members)
+        replies = self._ask(parts, lambda part: ("tangent", w, part.members, _sent(weights, part)))
+        return _total(parts, replies, weights)
+
     def loss_moments(
         self, models: Sequence[tuple[Floats, Buffers]], members: Indices, rows: int | str
     ) -> Floats:
@@ -190,7 +195,7 @@ def _sent(weights: Floats, part: _Part) -> Floats:
 
 
 def _total(parts: Sequence[_Part], vectors: Sequence[Floats], weights: Floats) -> Floats:
-    total = np.zeros(len(vectors[0]))
+    total = np.zeros(vectors[0].shape)
     for part, vector in zip(parts, vectors, strict=True):
         total += weights[part.positions[0]] * vector if len(part.members) == 1 else vector
     return total

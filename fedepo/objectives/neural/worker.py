@@ -14,6 +14,7 @@ from fedepo.metrics.base import Metric
 from fedepo.objectives.linear import LinearForm, LinearReply
 from fedepo.objectives.neural.batches.folds import Folds
 from fedepo.objectives.neural.batches.store import Rows, offsets_of
+from fedepo.objectives.neural.certificate import precise_tangent
 from fedepo.objectives.neural.evaluate import buffer_sums, client_sums, mean_losses, row_losses
 from fedepo.objectives.neural.gradients.forward import Chunk, ChunkedForward
 from fedepo.objectives.neural.gradients.local_sgd import LocalSGD
@@ -172,6 +173,12 @@ class TorchWorker(Worker):
         return 8 * max(
             abs(plain_scores(each, self._passes, train, one, ()).item() - loss) for each in modules
         )
+
+    def tangent(self, w: Floats, members: Indices, weights: Floats) -> Floats:
+        w = w.astype(np.float64)
+        found = precise_tangent(self._module, self._passes, self._train, w, members, weights)
+        penalty = self._l2 * weights.sum() * np.append(w @ w / 2, w)
+        return found + np.stack([penalty, 4 * np.finfo(np.float64).eps * np.abs(penalty)])
 
     def loss_moments(
         self, models: Sequence[tuple[Floats, Buffers]], members: Indices, rows: int | str

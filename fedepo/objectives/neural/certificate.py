@@ -1,0 +1,63 @@
+"""The pass behind a reported lower bound: in float64, with a bound on its own rounding.
+
+A computed loss and slope are exact for an output that is off by δ ≤ γ (|W||x| + |b|). By convexity
+the tangent there still lies below the loss, once it is lowered by |slope| · δ.
+"""
+
+import copy
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from fedepo.arrays import Floats, Indices
+from fedepo.objectives.neural.batches.batch import call
+from fedepo.objectives.neural.batches.store import Rows
+from fedepo.objectives.neural.evaluate import client_sums
+from fedepo.objectives.neural.gradients.forward import ChunkedForward
+from fedepo.objectives.neural.model.flat import Network
+
+
+def precise_tangent(
+    module: nn.Module,
+    passes: ChunkedForward,
+    data: Rows,
+    w: Floats,
+    members: Indices,
+    weights: Floats,
+) -> Floats:
+    """For Σ weights_k J_k of an affine model without its L2 term, as a 2 × (1 + d) array.
+
+    The first row is the value and the gradient, and the second the most that each may be off.
+    """
+    criterion = copy.deepcopy(passes.criterion)
+    if criterion.module is not None:
+        criterion.module.to("cpu", torch.float64)
+    signed, absolute = (Network(copy.deepcopy(module).double(), "cpu") for _ in range(2))
+    signed.load(w)
+    absolute.load(w)
+    for parameter in absolute.module.parameters():  # the frozen ones too
+        parameter.data.abs_()
+    chunks, counts = passes.cut(data, members, [None] * len(members))
+    mass = np.ones(counts.sum())
+    for chunk in chunks if criterion.mass else ():
+        mass[chunk.span] = criterion.mass(data.take(chunk.rows).targets)  # type: ignore[misc]
+    row_weights = torch.from_numpy(np.repeat(weights / client_sums(mass, counts), counts))
+
+    found = torch.zeros(2, 1 + len(w), dtype=torch.float64)
+    for chunk in (chunk for chunk in chunks if row_weights[chunk.span].any()):
+        batch = data.take(chunk.rows).map(_widened)
+        outputs = call(signed.module, batch.inputs)
+        losses, own = criterion.per_row(outputs, batch.targets), row_weights[chunk.span]
+        (slopes,) = torch.autograd.grad(losses @ own, outputs, retain_graph=True)
+        signed.gradient(losses, own, found[0, 1:])
+        reach = (call(absolute.module, batch.inputs.abs()) * slopes.abs()).sum()[None]
+        absolute.gradient(reach, torch.ones(1), found[1, 1:])
+        found[:, 0] += torch.stack([losses @ own, reach[0] + losses.abs() @ own]).detach()
+    terms = max(each.shape[-1] for each in module.parameters())
+    found[1] *= (terms + 8) * np.finfo(np.float64).eps
+    return found.numpy()
+
+
+def _widened(tensor: Tensor) -> Tensor:
+    return tensor.double() if tensor.is_floating_point() else tensor
