@@ -7,16 +7,46 @@ from functools import cache
 from typing import Annotated, Any, ClassVar, Self, get_type_hints
 
 import numpy as np
-from pydantic import Field, PydanticSchemaGenerationError, TypeAdapter, ValidationError
+from pydantic import (
+    AfterValidator,
+    Field,
+    PydanticSchemaGenerationError,
+    TypeAdapter,
+    ValidationError,
+)
 
-from fedepo.errors import InputError, suggest
+from fedepo.errors import InputError, shown, suggest
+
+
+@dataclasses.dataclass(frozen=True)
+class _Limit:
+    """The most that an integer may be, or the most entries that a list may have."""
+
+    most: int
+    words: str
+
+    def __call__(self, value: int | tuple[Any, ...]) -> Any:
+        if (value if isinstance(value, int) else len(value)) > self.most:
+            raise ValueError(f"at most {self.words}{' entries long' * isinstance(value, tuple)}")
+        return value
+
+
+def at_most(most: int, words: str = "") -> AfterValidator:
+    """A size's limit, for its annotation. docs/scenarios.md states each one."""
+    return AfterValidator(_Limit(most, words or f"{most:,}"))
+
 
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Fraction = Annotated[float, Field(ge=0, lt=1)]
 Share = Annotated[float, Field(gt=0, le=1)]
-Count = Annotated[int, Field(ge=1)]
-Natural = Annotated[int, Field(ge=0)]
+#: For a number such as `rounds`, which a run need not reach. The limit is the range of a float.
+Natural = Annotated[int, Field(ge=0), at_most(10**308, "1e308")]
+Count = Annotated[int, Field(ge=1), at_most(10**308, "1e308")]
+#: For a number of things that are all made, or of steps that are all taken.
+Size = Annotated[int, Field(ge=1), at_most(100_000_000)]
+#: Python writes no longer integer as text.
+Seed = Annotated[int, Field(ge=0), at_most(10**4300 - 1, "4,300 digits long")]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,8 +136,12 @@ def _plain(value: Any) -> Any:
 def _checked(key: str, value: Any, rule: TypeAdapter[Any]) -> Any:
     try:
         return rule.validate_python(_plain(value), strict=True)
+    except RecursionError:
+        raise InputError(f"{key} is nested too deeply. Give a plain value or list.") from None
     except ValidationError as error:
-        wishes = [detail["msg"].removeprefix("Input should be ") for detail in error.errors()]
+        details = error.errors(include_url=False)
+        limits = [str(each["ctx"]["error"]) for each in details if each["type"] == "value_error"]
+        wishes = limits or [each["msg"].removeprefix("Input should be ") for each in details]
         wanted = " or ".join(dict.fromkeys(wishes)).replace("tuple", "list").replace("valid ", "")
         wanted = wanted.replace("a integer", "an integer")
-        raise InputError(f"{key} should be {wanted}, but is {value!r}.") from None
+        raise InputError(f"{key} should be {wanted}, but is {shown(value)}.") from None

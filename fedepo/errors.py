@@ -1,14 +1,26 @@
 """The errors that users see, and the wording they share."""
 
+import reprlib
 from collections.abc import Iterable, Mapping, Sequence
 from difflib import get_close_matches
 from typing import Any, TypeVar
 
 T = TypeVar("T")
 
+_LONGEST_MESSAGE, _KEPT_ENDS = 3000, 300
+_BRIEF = reprlib.Repr()
+_BRIEF.maxlevel, _BRIEF.maxstring, _BRIEF.maxother = 2, 80, 80
+
 
 class InputError(ValueError):
     """Bad input. The message names the place, the cause and the way out."""
+
+    def __str__(self) -> str:
+        text = super().__str__()
+        if len(text) <= _LONGEST_MESSAGE:
+            return text
+        # It quotes an enormous name or path. The place comes before that, and the way out after.
+        return f"{text[:_KEPT_ENDS]} … {text[-_KEPT_ENDS:]}"
 
 
 class RunError(RuntimeError):
@@ -35,23 +47,32 @@ class MismatchError(RunError):
         )
 
 
+def shown(value: Any) -> str:
+    """A value for a message, cut short if it is long or deeply nested."""
+    try:
+        return _BRIEF.repr(value)
+    except ValueError:  # Python will not write such an integer
+        return "a value with thousands of digits"
+
+
 def suggest(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, or the choices when none is near."""
     names = list(known)
     by_lower_case = {name.lower(): name for name in names}
-    if nearest := get_close_matches(str(word).lower(), by_lower_case, n=1):
+    if nearest := get_close_matches(str(word)[:_KEPT_ENDS].lower(), by_lower_case, n=1):
         return f'Did you mean "{by_lower_case[nearest[0]]}"?'
     return f"Choose from {listing(names, most=20)}." if names else "There is none to choose."
 
 
 def lookup(key: str, name: Any, choices: Mapping[str, T]) -> T:
     """The choice that the setting `key` names."""
-    if not isinstance(name, str) or name not in choices:
+    name = name if isinstance(name, str) else shown(name)
+    if name not in choices:
         raise InputError(f'{key}: unknown name "{name}". {suggest(name, choices)}')
     return choices[name]
 
 
 def listing(names: Sequence[str], most: int = 5) -> str:
     """Quoted names for a message, cut short after `most`."""
-    shown = ", ".join(f'"{name}"' for name in names[:most])
-    return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
+    first = ", ".join(f'"{name}"' for name in names[:most])
+    return first if len(names) <= most else f"{first} and {len(names) - most:,} more"

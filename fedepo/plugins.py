@@ -2,6 +2,7 @@
 
 import importlib
 import importlib.util
+import os
 import sys
 from pathlib import Path
 from types import ModuleType
@@ -14,7 +15,8 @@ def anchor(reference: str, folder: Path) -> str:
     """Spell a reference to a file in `folder` so that it holds from any working directory."""
     module, _, name = reference.rpartition(":")
     file = folder / (module if module.endswith(".py") else module.replace(".", "/") + ".py")
-    return f"{file.resolve()}:{name}" if file.is_file() else reference
+    found = os.path.isfile(file)  # noqa: PTH113  (pathlib raises for a name that is too long)
+    return f"{file.resolve()}:{name}" if found else reference
 
 
 def load(reference: str, key: str) -> Any:

@@ -13,7 +13,7 @@ from fedepo.algorithms.options import (
 from fedepo.algorithms.simplex import project
 from fedepo.algorithms.stopping import at_rest
 from fedepo.arrays import Floats, Indices
-from fedepo.config import Count, Positive
+from fedepo.config import Positive, Size
 from fedepo.errors import InputError
 
 
@@ -34,8 +34,8 @@ class DRFA(Algorithm):
     step_size: Positive = STEP_SIZE
     dual_step_size: Positive = 0.01
     _: KW_ONLY
-    local_steps: Count = 1
-    local_epochs: Count | None = None
+    local_steps: Size = 1
+    local_epochs: Size | None = None
 
     one_step = property(options.is_one_step)
     work = property(options.local_work)

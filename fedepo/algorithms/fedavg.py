@@ -14,7 +14,7 @@ from fedepo.algorithms.options import (
     ScheduleName,
 )
 from fedepo.arrays import Floats
-from fedepo.config import Count, Fraction, Positive
+from fedepo.config import Fraction, Positive, Size
 
 
 @dataclass(frozen=True)
@@ -37,8 +37,8 @@ class FedAvg(Algorithm):
     momentum: Fraction = MOMENTUM
     schedule: ScheduleName = "constant"
     averaging: bool = False
-    local_steps: Count = 1
-    local_epochs: Count | None = None
+    local_steps: Size = 1
+    local_epochs: Size | None = None
     server_step_size: Positive | None = None
 
     descend = options.descend

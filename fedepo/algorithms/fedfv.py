@@ -14,7 +14,7 @@ from fedepo.algorithms.options import (
     STEP_SIZE,
 )
 from fedepo.arrays import Floats, Indices
-from fedepo.config import Count, Natural, Positive
+from fedepo.config import Natural, Positive, Size
 from fedepo.errors import InputError
 
 #: For each recent round, oldest first: the clients not heard from since, and their updates.
@@ -48,8 +48,8 @@ class FedFV(Algorithm):
     #: τ.
     memory: Natural = 1
     _: KW_ONLY
-    local_steps: Count = 1
-    local_epochs: Count | None = None
+    local_steps: Size = 1
+    local_epochs: Size | None = None
 
     one_step = property(options.is_one_step)
     work = property(options.local_work)

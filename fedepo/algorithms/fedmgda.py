@@ -15,7 +15,7 @@ from fedepo.algorithms.options import (
     ScheduleName,
 )
 from fedepo.arrays import Floats
-from fedepo.config import Count, Fraction, NonNegative, Positive
+from fedepo.config import Fraction, NonNegative, Positive, Size
 from fedepo.errors import InputError
 
 _SUM_WEIGHT = 1e4  # holds Σλ = 1 to about 1e-8
@@ -42,8 +42,8 @@ class FedMGDA(Algorithm):
     momentum: Fraction = MOMENTUM
     schedule: ScheduleName = "constant"
     averaging: bool = False
-    local_steps: Count = 1
-    local_epochs: Count | None = None
+    local_steps: Size = 1
+    local_epochs: Size | None = None
     #: η.
     server_step_size: Positive = 0.1
 

@@ -16,7 +16,7 @@ from fedepo.algorithms.options import (
     ScheduleName,
 )
 from fedepo.arrays import Floats
-from fedepo.config import Count, Fraction, Positive
+from fedepo.config import Fraction, Positive, Size
 from fedepo.errors import InputError, listing
 from fedepo.local_work import LocalWork
 
@@ -43,8 +43,8 @@ class PropFair(Algorithm):
     momentum: Fraction = MOMENTUM
     schedule: ScheduleName = "constant"
     averaging: bool = False
-    local_steps: Count = 1
-    local_epochs: Count | None = None
+    local_steps: Size = 1
+    local_epochs: Size | None = None
     server_step_size: Positive | None = None
 
     descend = options.descend

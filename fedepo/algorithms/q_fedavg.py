@@ -11,7 +11,7 @@ from fedepo.algorithms.federation import Federation
 from fedepo.algorithms.options import (
     STEP_SIZE,
 )
-from fedepo.config import Count, NonNegative, Positive
+from fedepo.config import NonNegative, Positive, Size
 
 _LEAST_LOSS = 1e-10  # keeps v^(q−1) finite
 
@@ -35,8 +35,8 @@ class QFedAvg(Algorithm):
     #: Zero gives the plain mean of the losses, and a large q their maximum.
     q: NonNegative = 1.0
     _: KW_ONLY
-    local_steps: Count = 1
-    local_epochs: Count | None = None
+    local_steps: Size = 1
+    local_epochs: Size | None = None
 
     one_step = property(options.is_one_step)
     work = property(options.local_work)

@@ -17,7 +17,7 @@ from fedepo.algorithms.options import (
     ScheduleName,
 )
 from fedepo.arrays import Floats
-from fedepo.config import Count, Fraction, NonNegative, Positive
+from fedepo.config import Fraction, NonNegative, Positive, Size
 
 
 class TERMState(NamedTuple):
@@ -49,8 +49,8 @@ class TERM(Algorithm):
     momentum: Fraction = MOMENTUM
     schedule: ScheduleName = "constant"
     averaging: bool = False
-    local_steps: Count = 1
-    local_epochs: Count | None = None
+    local_steps: Size = 1
+    local_epochs: Size | None = None
     server_step_size: Positive | None = None
 
     descend = options.descend

@@ -17,7 +17,7 @@ from fedepo.errors import InputError
 from fedepo.objectives.models import model_from_table
 from fedepo.objectives.problem import PYTHON
 from fedepo.runs.formats import MODEL, PREPROCESSING, SCENARIO, STUDY, SUMMARY
-from fedepo.runs.loading import read_toml
+from fedepo.runs.toml import read_toml
 
 if TYPE_CHECKING:
     from torch import nn

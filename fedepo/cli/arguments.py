@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from fedepo.errors import InputError
+from fedepo.errors import InputError, shown
 from fedepo.runs.folder import latest, unused
 
 ScenarioName = Annotated[
@@ -24,6 +24,19 @@ Out = Annotated[
     typer.Option(metavar="DIR", help="The output folder. By default a new one in runs/."),
 ]
 Resume = Annotated[bool, typer.Option("--resume", help="Continue from what the folder holds.")]
+
+
+def number(help: str) -> Any:
+    """An option that takes an integer. Typer's own would quote the whole of an enormous one."""
+
+    def parse(text: str) -> int:
+        try:
+            return int(text)
+        except ValueError:
+            fault = "has too many digits" if text.isdecimal() else "is not an integer"
+            raise typer.BadParameter(f"{shown(text)} {fault}.") from None
+
+    return typer.Option(metavar="N", help=help, parser=parse)
 
 
 def output_folder(out: Path | None, name: str, resume: bool) -> Path:

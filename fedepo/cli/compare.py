@@ -10,7 +10,7 @@ from rich.text import Text
 
 from fedepo import plugins
 from fedepo.api.compare import run_study
-from fedepo.cli.arguments import Assignments, Out, Resume, ScenarioName, output_folder
+from fedepo.cli.arguments import Assignments, Out, Resume, ScenarioName, number, output_folder
 from fedepo.cli.terminal import err, out, progress_bar, say
 from fedepo.report.escaping import one_line
 from fedepo.report.findings import findings, setbacks
@@ -26,9 +26,7 @@ Algorithms = Annotated[
         metavar="A,B,C", help="Names or file.py:Class. By default the scenario's, or else all."
     ),
 ]
-Seeds = Annotated[
-    int | None, typer.Option(metavar="N", help="How many seeds. By default the scenario's, or 3.")
-]
+Seeds = Annotated[int | None, number("How many seeds. By default the scenario's, or 3.")]
 
 
 def command(

@@ -54,5 +54,10 @@ def main() -> None:
     except (InputError, RunError) as error:
         complain(error)
         sys.exit(2 if isinstance(error, InputError) else 1)
+    except (MemoryError, RuntimeError) as error:  # the limits count only the least that is needed
+        if isinstance(error, RuntimeError) and "can't allocate memory" not in str(error):  # torch's
+            raise
+        complain(InputError("out of memory. Use a smaller model, or fewer clients or rows."))
+        sys.exit(2)
     except KeyboardInterrupt:
         sys.exit(130)

@@ -8,9 +8,9 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from fedepo.cli.arguments import Out, output_folder
+from fedepo.cli.arguments import Out, number, output_folder
 from fedepo.cli.terminal import progress_bar, say
-from fedepo.errors import InputError
+from fedepo.errors import InputError, shown
 from fedepo.runs.folder import claimed
 from fedepo.studies.paper.protocol import QUICK, Protocol
 
@@ -41,17 +41,12 @@ def scaling(
         str | None,
         typer.Option(metavar="K,K,...", help="Numbers of objectives. By default 2,5,10,20,50,100."),
     ] = None,
-    trials: Annotated[
-        int | None, typer.Option(metavar="N", help="Instances per family and K. By default 30.")
-    ] = None,
+    trials: Annotated[int | None, number("Instances per family and K. By default 30.")] = None,
     gap_trials: Annotated[
-        int | None,
-        typer.Option(metavar="N", help="How many of them measure the final gap. By default 10."),
+        int | None, number("How many of them measure the final gap. By default 10.")
     ] = None,
-    steps: Annotated[
-        int | None, typer.Option(metavar="N", help="The step limit. By default 1000.")
-    ] = None,
-    seed: Annotated[int, typer.Option(metavar="N", help="Draws the instances.")] = 0,
+    steps: Annotated[int | None, number("The step limit. By default 1000.")] = None,
+    seed: Annotated[int, number("Draws the instances.")] = 0,
     backend: Annotated[Literal["ray", "local"], typer.Option(help="Where trials run.")] = "ray",
 ) -> None:
     """Figure 2: iterations and time against K, and the gap to the true optimum."""
@@ -77,7 +72,9 @@ def _numbers(text: str) -> tuple[int, ...]:
     try:
         return tuple(int(part) for part in text.split(","))
     except ValueError:
-        raise InputError(f'--clients should be numbers such as 2,5,10, but is "{text}".') from None
+        raise InputError(
+            f"--clients should be numbers such as 2,5,10, but is {shown(text)}."
+        ) from None
 
 
 @contextmanager

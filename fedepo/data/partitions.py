@@ -3,12 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
+from pydantic import PositiveInt
 
 from fedepo.arrays import Array, Floats, Indices
-from fedepo.config import Config, Count, Positive
-from fedepo.data.limits import within
+from fedepo.config import Config, Positive, Size, at_most
+from fedepo.data.limits import LIMITS
 from fedepo.errors import InputError
 
 
@@ -48,12 +50,11 @@ class ByLabel(Partition):
 class Counted(Partition):
     """The base of the partitions that take the number of clients."""
 
-    clients: Count = 10
+    clients: Annotated[PositiveInt, at_most(LIMITS["clients"])] = 10
 
     def deal(
         self, labels: Array, classes: Sequence[str] | None, rng: np.random.Generator
     ) -> tuple[Indices, Sequence[str]]:
-        within("clients", self.clients, "partition.clients", "Use fewer.")
         if self.clients > len(labels):
             raise InputError(
                 f"partition.clients is {self.clients:,}, but there are only {len(labels):,} "
@@ -95,7 +96,7 @@ class Dirichlet(Counted):
         self._need_classes(classes)
         owners = np.empty(len(labels), dtype=np.int64)
         for rows in rows_by_value(labels):
-            shares = rng.dirichlet(np.full(self.clients, self.alpha))
+            shares = _shares(self.clients, self.alpha, rng)
             owners[rows] = share_out(len(rows), shares, rng)
         return owners
 
@@ -106,7 +107,7 @@ class Shards(Counted):
 
     name = "shards"
 
-    shards_per_client: Count = 2
+    shards_per_client: Size = 2
 
     def _owners(
         self, labels: Array, classes: Sequence[str] | None, rng: np.random.Generator
@@ -133,7 +134,7 @@ class QuantitySkew(Counted):
     def _owners(
         self, labels: Array, classes: Sequence[str] | None, rng: np.random.Generator
     ) -> Indices:
-        return share_out(len(labels), rng.dirichlet(np.full(self.clients, self.alpha)), rng)
+        return share_out(len(labels), _shares(self.clients, self.alpha, rng), rng)
 
 
 def rows_by_value(values: Array) -> list[Indices]:
@@ -147,6 +148,11 @@ def share_out(count: int, shares: Floats, rng: np.random.Generator) -> Indices:
     edges = np.cumsum(shares / shares.sum())
     points = (rng.permutation(count) + rng.random()) / count
     return np.minimum(np.searchsorted(edges, points, side="right"), np.flatnonzero(shares)[-1])
+
+
+def _shares(clients: int, alpha: float, rng: np.random.Generator) -> Floats:
+    """A Dirichlet draw. A larger alpha would overflow, and the shares are long since equal."""
+    return rng.dirichlet(np.full(clients, min(alpha, 1e300)))
 
 
 def _fill_empty(owners: Indices, clients: int, rng: np.random.Generator) -> Indices:

@@ -1,13 +1,18 @@
 """The Synthetic(α, β) generator of Li et al., 2020 (FedProx, arXiv:1812.06127)."""
 
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
+from pydantic import PositiveInt
 
-from fedepo.config import Count, NonNegative
+from fedepo.config import NonNegative, at_most
 from fedepo.data.base import Numbers, Pool, Source
-from fedepo.data.limits import room_for, within
+from fedepo.data.limits import LIMITS, room_for, within
 from fedepo.errors import InputError
+from fedepo.memory import require_memory
+
+_MOST_COEFFICIENTS = 10**11
 
 
 @dataclass(frozen=True)
@@ -24,11 +29,11 @@ class Synthetic(Source):
 
     alpha: NonNegative = 1.0
     beta: NonNegative = 1.0
-    clients: Count = 30
-    features: Count = 60
-    classes: Count = 10
+    clients: Annotated[PositiveInt, at_most(LIMITS["clients"])] = 30
+    features: Annotated[PositiveInt, at_most(LIMITS["columns"])] = 60
+    classes: Annotated[PositiveInt, at_most(LIMITS["classes"])] = 10
     #: Rows per client. By default 50 + LogNormal(4, 2).
-    rows: Count | None = None
+    rows: Annotated[PositiveInt, at_most(LIMITS["rows"])] | None = None
     #: One true model and v = 0 for all the clients.
     iid: bool = False
 
@@ -36,9 +41,14 @@ class Synthetic(Source):
         super().__post_init__()
         if self.classes < 2:
             raise InputError("classes should be 2 or more, but is 1.")
-        within("clients", self.clients, "clients", "Use fewer.")
-        within("columns", self.features, "features", "Use fewer.")
-        within("classes", self.classes, "classes", "Use fewer.")
+        if (
+            not self.iid
+            and (drawn := self.clients * self.features * self.classes) > _MOST_COEFFICIENTS
+        ):
+            raise InputError(
+                f"clients × features × classes is {drawn:,}, but the limit is "
+                f"{_MOST_COEFFICIENTS:,}. Lower one of them."
+            )
 
     def read(self, rng: np.random.Generator) -> Pool:
         drawn = rng.lognormal(4, 2, self.clients).astype(np.int64) + 50
@@ -47,6 +57,9 @@ class Synthetic(Source):
         within("rows", total, 'data.source "synthetic"', way_out)
         room_for(total * self.features, "float64", 'data.source "synthetic"', way_out)
         sizes = drawn if self.rows is None else np.full(self.clients, self.rows)
+        # For each class: a client's scores, two true models, and every client's count of it.
+        by_class = 8 * (int(sizes.max()) + 2 * self.features + self.clients)
+        require_memory(by_class * self.classes, "data.classes", "Lower it, or the other sizes.")
         x = rng.standard_normal((total, self.features))
         x *= np.arange(1, self.features + 1) ** -0.6
         y = []

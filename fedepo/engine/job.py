@@ -1,26 +1,32 @@
 """The description of one run: what to solve, for how long, and where."""
 
-from dataclasses import dataclass
-from typing import Literal
+import sys
+from dataclasses import dataclass, replace
+from typing import Annotated, Literal
 
 import numpy as np
+from pydantic import PositiveInt
 
 from fedepo.algorithms.base import Algorithm
 from fedepo.algorithms.federation import Setting
 from fedepo.arrays import Floats
-from fedepo.config import Config, Count, Fraction, Natural, Positive
-from fedepo.errors import InputError
+from fedepo.config import Config, Count, Fraction, Natural, Positive, Seed, at_most
+from fedepo.errors import InputError, shown
+from fedepo.memory import require_memory
 from fedepo.objectives.cells import CellMap
 from fedepo.objectives.preference import preference_weights
 from fedepo.objectives.problem import Problem
 from fedepo.objectives.worker import Variant
+
+#: These compare every pair of clients in every round.
+QUADRATIC = frozenset({"epo-search", "fedmgda", "fedfv"})
 
 
 @dataclass(frozen=True, kw_only=True)
 class Plan(Config):
     """The settings of a run that do not belong to one algorithm."""
 
-    seed: Natural = 0
+    seed: Seed = 0
     rounds: Natural = 300
     #: Stop as converged at this accuracy. Each algorithm says what it measures.
     tolerance: Positive | None = None
@@ -45,7 +51,7 @@ class Engine(Config):
     address: str | None = None
     device: str = "cpu"
     #: Threads per actor, or in all for the local back end. By default the cores are shared out.
-    threads: Count | None = None
+    threads: Annotated[PositiveInt, at_most(4096)] | None = None
     #: Whether clients may share a pass, and step together, where that changes no loss.
     fuse: bool = True
     #: Seconds that an actor may take over one request.
@@ -57,6 +63,9 @@ class Engine(Config):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        # These are as good as endless, and more would overflow in Ray and in a socket.
+        object.__setattr__(self, "timeout", min(self.timeout, 1e9))
+        object.__setattr__(self, "restarts", min(self.restarts, 10**9))
         if self.backend == "local" and self.address is not None:
             raise InputError('address names a Ray cluster, but the back end is "local".')
 
@@ -93,16 +102,23 @@ def make_job(problem: Problem, algorithm: Algorithm, plan: Plan) -> Job:
     count = len(clients.names)
     if not isinstance(algorithm, Algorithm):
         raise InputError(
-            f"algorithm should be an instance such as fedepo.EPOAL(0.1, 1.0), not {algorithm!r}."
+            f"algorithm should be an instance such as fedepo.EPOAL(0.1, 1.0), not "
+            f"{shown(algorithm)}."
         )
     if plan.clients_per_round is not None and plan.clients_per_round > count:
         raise InputError(
             f"clients_per_round is {plan.clients_per_round}, but there are {count} clients."
         )
+    if algorithm.name in QUADRATIC:
+        present = int((plan.clients_per_round or count) * (1 - plan.client_dropout))
+        place = f'algorithm.name "{algorithm.name}" on {present:,} clients a round'
+        require_memory(8 * present**2, place, "Use fewer clients, or another algorithm.")
     if problem.generalize and not plan.rounds:
         raise InputError("rounds is 0, which leaves generalize nothing to choose from. Raise it.")
     if plan.batch_size is not None and not clients.has_rows:
         raise InputError("batch_size needs clients with rows of data, but these are functions.")
+    if (plan.batch_size or 0) > sys.maxsize:  # NumPy's integers end there
+        plan = replace(plan, batch_size=sys.maxsize)
     partial = plan.client_dropout > 0 or (plan.clients_per_round or count) < count
     noisy = (
         partial

@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Annotated, ClassVar
 
 import numpy as np
+from pydantic import PositiveInt
 
 from fedepo.arrays import Floats
-from fedepo.config import Config, Count
+from fedepo.config import Config, at_most
+from fedepo.memory import require_memory
 from fedepo.objectives.functions import Objective
 
 
@@ -48,11 +50,13 @@ class AnchorFamily(Config):
 
     objective: ClassVar[type[ConvexAnchor | NonconvexAnchor]]
 
-    clients: Count = 5
-    dimension: Count = 100
+    clients: Annotated[PositiveInt, at_most(10_000_000)] = 5
+    dimension: Annotated[PositiveInt, at_most(10**9)] = 100
 
     def draw(self, rng: np.random.Generator) -> tuple[list[Objective], Floats]:
         """The clients' objectives and the initial model."""
+        needed = 16 * (self.clients + 1) * self.dimension  # an anchor and a gradient each
+        require_memory(needed, "data.clients × data.dimension", "Lower either.")
         points = on_sphere(self.clients + 1, self.dimension, rng)
         return [self.objective(anchor) for anchor in points[1:]], points[0]
 

@@ -5,15 +5,21 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import pairwise
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
 from fedepo import plugins
-from fedepo.config import Config, Count, Fraction, NonNegative
+from fedepo.config import Config, Fraction, NonNegative, Size, at_most
 from fedepo.errors import InputError, lookup
+from fedepo.memory import require_memory
 
 if TYPE_CHECKING:
     from torch import nn
+
+Layers = Annotated[tuple[Size, ...], at_most(10_000)]
+#: The module and its gradient in float32; the server's first, last and next model in float64.
+_BYTES_PER_PARAMETER = 32
 
 
 @dataclass(frozen=True)
@@ -42,6 +48,7 @@ class Linear(Model):
     def build(self, shape: tuple[int, ...], outputs: int) -> "nn.Module":
         from torch import nn
 
+        _require_room(math.prod(shape) * outputs, "model", "Use fewer features or classes.")
         layer = nn.Linear(math.prod(shape), outputs)
         for parameter in layer.parameters():
             nn.init.zeros_(parameter)
@@ -68,19 +75,21 @@ class MLP(Model):
 
     name = "mlp"
 
-    hidden: tuple[Count, ...] | Count = (200,)
+    hidden: Layers | Size = (200,)
     dropout: Fraction = 0.0
 
     def build(self, shape: tuple[int, ...], outputs: int) -> "nn.Module":
         from torch import nn
 
+        hidden = self.hidden if isinstance(self.hidden, tuple) else (self.hidden,)
+        widths = [math.prod(shape), *hidden, outputs]
+        parameters = sum((width + 1) * units for width, units in pairwise(widths))
+        _require_room(parameters, "model.hidden", "Use fewer or narrower layers.")
         layers: list[nn.Module] = []
-        width = math.prod(shape)
-        for units in self.hidden if isinstance(self.hidden, tuple) else (self.hidden,):
+        for width, units in pairwise(widths[:-1]):
             layers += [nn.Linear(width, units), nn.ReLU()]
             layers += [nn.Dropout(self.dropout)] if self.dropout else []
-            width = units
-        return nn.Sequential(*layers, nn.Linear(width, outputs))
+        return nn.Sequential(*layers, nn.Linear(widths[-2], outputs))
 
 
 @dataclass(frozen=True)
@@ -90,7 +99,7 @@ class CNN(Model):
     name = "cnn"
     flat = False
 
-    channels: tuple[Count, ...] = (8, 16)
+    channels: Layers = (8, 16)
 
     def build(self, shape: tuple[int, ...], outputs: int) -> "nn.Module":
         from torch import nn
@@ -99,13 +108,15 @@ class CNN(Model):
             raise InputError(
                 f'model.kind "cnn" needs images, but a sample has shape {shape}. Try "mlp".'
             )
+        depths = [shape[0], *self.channels]
+        pooled = depths[-1] * math.prod(-(-side // 2 ** len(self.channels)) for side in shape[1:])
+        parameters = sum((9 * depth + 1) * channels for depth, channels in pairwise(depths))
+        _require_room(parameters + pooled * outputs, "model.channels", "Use fewer.")
         layers: list[nn.Module] = []
-        depth, height, width = shape
-        for channels in self.channels:
+        for depth, channels in pairwise(depths):
             layers += [nn.Conv2d(depth, channels, 3, padding=1), nn.ReLU()]
             layers += [nn.MaxPool2d(2, ceil_mode=True)]
-            depth, height, width = channels, (height + 1) // 2, (width + 1) // 2
-        return nn.Sequential(*layers, nn.Flatten(), nn.Linear(depth * height * width, outputs))
+        return nn.Sequential(*layers, nn.Flatten(), nn.Linear(pooled, outputs))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -178,6 +189,11 @@ class Factory(_Foreign):
 
 
 MODELS: dict[str, type[Model]] = {model.name: model for model in (Auto, Logistic, Linear, MLP, CNN)}
+
+
+def _require_room(parameters: int, key: str, way_out: str) -> None:
+    place = f"{key}: a model of {parameters:,} parameters"
+    require_memory(_BYTES_PER_PARAMETER * parameters, place, way_out)
 
 
 def model_from_table(table: Mapping[str, Any], folder: Path) -> Model:

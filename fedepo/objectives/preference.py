@@ -8,23 +8,22 @@ import numpy as np
 
 from fedepo.arrays import Floats
 from fedepo.config import Positive, check
-from fedepo.errors import InputError, suggest
+from fedepo.errors import InputError, shown, suggest
+from fedepo.objectives.named_clients import by_label
 
 #: One positive number per client, or numbers by client name, where 1 is the default.
 Preference = Sequence[float] | Floats | Mapping[Any, float] | None
 
 
-def plain_preference(given: Any) -> list[Any] | dict[str, Any]:
+def plain_preference(given: Any, names: Sequence[str] = ()) -> list[Any] | dict[str, Any]:
     """A preference in Python's own types, as TOML can hold it. Its numbers are checked later."""
-    # A pandas Series is no Mapping, but to read a labelled one by position would swap clients.
-    labelled = hasattr(given, "items") and all(isinstance(name, str) for name, _ in given.items())
-    if labelled or isinstance(given, Mapping):
-        return {str(name): _native(value) for name, value in given.items()}
+    if (named := by_label(given, "preference", names)) is not None:
+        return {name: _native(value) for name, value in named.items()}
     if not isinstance(given, str | Set):
         with suppress(TypeError):
             return [_native(value) for value in _native(given)]
     raise InputError(
-        f"preference should have one number per client, in order or by name, not {given!r}."
+        f"preference should have one number per client, in order or by name, not {shown(given)}."
     )
 
 
@@ -35,7 +34,7 @@ def _native(value: Any) -> Any:
 def preference_weights(given: Preference, names: Sequence[str]) -> Floats:
     if given is None:
         return np.ones(len(names))
-    values = plain_preference(given)
+    values = plain_preference(given, names)
     if isinstance(values, dict):
         if unknown := sorted(values.keys() - set(names)):
             raise InputError(f'preference: no client "{unknown[0]}". {suggest(unknown[0], names)}')

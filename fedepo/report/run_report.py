@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import tomli_w
 
+from fedepo.engine.diagnoses.base import Diagnosis, without
+from fedepo.engine.diagnoses.checks import failure
 from fedepo.engine.history import History
 from fedepo.engine.result import ClientResult
 from fedepo.report.generalization import Generalization
@@ -14,8 +16,8 @@ from fedepo.report.page import Plot, data_name, data_notes, label_plot, setting_
 from fedepo.report.run_tables import client_tables, fairness_tables
 from fedepo.report.wording import count, number, rough, sentence_case
 from fedepo.runs.formats import SCENARIO, SUMMARY, read_versioned, stored_client
-from fedepo.runs.loading import read_toml
 from fedepo.runs.outputs import read_history, telling_bound
+from fedepo.runs.toml import read_toml
 from fedepo.splits import TEST
 
 
@@ -58,10 +60,13 @@ def write_run_report(folder: Path, figures: bool = True, formats: Sequence[str] 
     clients = [stored_client(client) for client in summary["clients"]]
     worst_first = sorted(clients, key=lambda client: -client.preference * (client.train_loss or 0))
     name, metrics = Path(summary["algorithm"]).name, metrics_in(summary)
-    told, message = summary["generalization"], summary["message"]
+    diagnoses = [Diagnosis(**each) for each in summary["diagnoses"]]
+    told, message = summary["generalization"], without(diagnoses, summary["message"])
     choice = told and Generalization(told, {each.name: each.preference for each in clients})
     objective = _Objective.of(scenario, choice.chosen if choice else None)
     headline, account = _headline(name, summary, scenario, objective, worst_first[0]), []
+    if failed := failure(diagnoses):
+        headline = f"After {count(summary['rounds'], 'round')}, {failed}."
     if choice:
         message = message.replace(f" {told['choice']} {told['verdict']}", "")
         account = choice.account(summary["rounds"])
@@ -77,6 +82,7 @@ def write_run_report(folder: Path, figures: bool = True, formats: Sequence[str] 
         title=f"{name} on {data_name(scenario)}",
         setting=[*setting_words(scenario, len(clients)), f"seed {scenario['seed']}"],
         headline=headline,
+        diagnoses=diagnoses,
         warning=None if choice else _disagreement(summary, worst_first),
         against_pooled=choice and choice.clients(),
         account=account,

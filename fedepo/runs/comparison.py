@@ -1,12 +1,15 @@
 """The `[compare]` table of a scenario."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
-from fedepo.config import Config, Count, Fraction, Natural, NonNegative, Positive
+from pydantic import NonNegativeInt, PositiveInt
+
+from fedepo.config import Config, Count, Fraction, NonNegative, Positive, Size, at_most
 from fedepo.errors import InputError
 
 LOCAL_TRAINING = ("local_steps", "local_epochs")
+Seeds = Annotated[PositiveInt, at_most(1_000_000)]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,13 +19,13 @@ class Comparison(Config):
     #: By default every registered algorithm, and every variant in `settings`.
     algorithms: tuple[str, ...] | None = None
     #: How many seeds, counted up from the scenario's.
-    seeds: Count = 3
+    seeds: Seeds = 3
     #: Every trial's round budget. By default the scenario's.
     rounds: Count | None = None
     #: "loss" or a metric's name. Its worst tenth's value then judges the grids and ranks the rows.
     metric: str | None = None
     #: The settings tried for each tuned algorithm. 0 runs all with their defaults.
-    grid_size: Natural = 9
+    grid_size: Annotated[NonNegativeInt, at_most(100_000)] = 9
     #: The share of training rows on which the grid is judged: by default 0.2. With 0, and for
     #: objectives without data, it is judged on the training objective.
     validation: Fraction | None = None
@@ -33,8 +36,8 @@ class Comparison(Config):
     #: Or else it is this worst weighted training loss.
     target_loss: Positive | None = None
     #: For every algorithm that trains locally.
-    local_steps: Count | None = None
-    local_epochs: Count | None = None
+    local_steps: Size | None = None
+    local_epochs: Size | None = None
     #: Fixed settings by algorithm. A table with a `name` is a variant of that algorithm.
     settings: dict[str, dict[str, Any]] | None = None
     #: [low, high] by algorithm and field, over the algorithm's own `search_space`.

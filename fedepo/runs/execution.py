@@ -21,10 +21,10 @@ from fedepo.runs import checkpoint
 from fedepo.runs.files import write_atomically
 from fedepo.runs.folder import claimed, discard, has_checkpoints, save_checkpoint
 from fedepo.runs.formats import SCENARIO, SELECTION, SUMMARY
-from fedepo.runs.loading import read_toml
 from fedepo.runs.outputs import write_outputs
 from fedepo.runs.resuming import Identity, require_same, resume_point
 from fedepo.runs.scenario import RunConfig
+from fedepo.runs.toml import read_toml
 
 
 def execute(

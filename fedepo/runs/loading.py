@@ -3,7 +3,6 @@
 # ruff: noqa: PTH110, PTH111, PTH112, PTH113
 # Unlike pathlib, os.path raises nothing for an unknown ~user or an impossible name.
 
-import codecs
 import os
 import tomllib
 from collections.abc import Iterable, Mapping
@@ -12,9 +11,18 @@ from typing import Any
 
 from fedepo import plugins
 from fedepo.algorithms.epo_al_plus import EPOALPlus
-from fedepo.errors import InputError, suggest
+from fedepo.errors import InputError, shown, suggest
 from fedepo.objectives.problem import KEYS
-from fedepo.runs.scenario import SECTIONS, RunConfig, Scenario, config_from_table, from_table
+from fedepo.runs.inherited import as_begun
+from fedepo.runs.scenario import (
+    SECTIONS,
+    RunConfig,
+    Scenario,
+    absolute,
+    config_from_table,
+    from_table,
+)
+from fedepo.runs.toml import check_extent, parse_toml, read_toml
 
 _PACKAGE = Path(__file__).resolve().parent.parent
 #: What a section means when it names no kind.
@@ -55,20 +63,29 @@ def find(scenario: str | os.PathLike[str]) -> Path:
     )
 
 
-def load(scenario: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Scenario:
-    """The validated scenario. `overrides` maps dotted keys to values; None unsets a key."""
+def load(
+    scenario: str | os.PathLike[str],
+    overrides: Mapping[str, Any] | None = None,
+    resumed: Path | None = None,
+) -> Scenario:
+    """The validated scenario. `overrides` maps dotted keys to values; None unsets a key.
+
+    `resumed` is the folder of the run or the study that it continues.
+    """
     overrides = checked_overrides(overrides)
     file = find(scenario)
     table = read_toml(file)
     try:
-        return from_table(_overridden(table, overrides, file.parent), file.parent)
+        check_extent(table)
+        table = as_begun(_overridden(table, overrides, file.parent), file, resumed)
+        return from_table(table, file.parent)
     except InputError as error:
         raise InputError(f"{file.name}: {error}") from None
 
 
 def load_table(table: dict[str, Any], overrides: Mapping[str, Any]) -> Scenario:
     """As `load`, for a scenario that is in no file. Its paths are from the working directory."""
-    return from_table(_overridden(table, overrides, Path.cwd()), Path.cwd())
+    return from_table(_overridden(table, checked_overrides(overrides), Path.cwd()), Path.cwd())
 
 
 def load_without_problem(overrides: Mapping[str, Any] | None) -> tuple[RunConfig, dict[str, Any]]:
@@ -88,24 +105,11 @@ def checked_overrides(overrides: Mapping[str, Any] | None) -> Mapping[str, Any]:
     overrides = {} if overrides is None else overrides
     if not (isinstance(overrides, Mapping) and all(isinstance(key, str) for key in overrides)):
         raise InputError(
-            f'overrides should map dotted keys to values, as {{"rounds": 50}}, not {overrides!r}.'
+            'overrides should map dotted keys to values, as {"rounds": 50}, '
+            f"not {shown(overrides)}."
         )
+    check_extent(overrides)
     return overrides
-
-
-def read_toml(file: Path) -> dict[str, Any]:
-    """A TOML file, also as Windows editors save one: with a byte-order mark, or in UTF-16."""
-    try:
-        content = file.read_bytes()
-        wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        return tomllib.loads(content.decode("utf-16" if wide else "utf-8-sig"))
-    except UnicodeDecodeError as error:
-        line = content[: error.start].count(b"\n") + 1
-        raise InputError(f"{file}: line {line} is not UTF-8. Save the file as UTF-8.") from None
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{file}: not valid TOML: {error}.") from None
-    except OSError as error:
-        raise InputError(f"{file}: {error.strerror}.") from None
 
 
 def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
@@ -116,7 +120,7 @@ def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
         if not (key and equals):
             raise InputError(f'--set needs KEY=VALUE, such as rounds=100, not "{assignment}".')
         try:
-            overrides[key] = tomllib.loads(f"value = {text}")["value"]
+            overrides[key] = parse_toml(f"value = {text}", f"--set {key}")["value"]
         except tomllib.TOMLDecodeError:
             overrides[key] = text or None
     return overrides
@@ -152,5 +156,5 @@ def _from_here(dotted: str, value: Any, home: Path) -> Any:
     if dotted in ("algorithm.name", "model.kind", "metrics") and ":" in str(value):
         return plugins.anchor(str(value), Path.cwd())
     if dotted.endswith("path") and (os.path.exists(value) or not os.path.exists(home / value)):
-        return str(Path(os.path.expanduser(value)).resolve())
+        return absolute(value, Path.cwd(), dotted)
     return value

@@ -5,18 +5,18 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Annotated, Any, Self, TypeVar
 
 from fedepo import plugins
 from fedepo.algorithms.base import Algorithm
 from fedepo.algorithms.epo_al_plus import EPOALPlus
 from fedepo.algorithms.registry import ALGORITHMS
-from fedepo.config import Config, check
+from fedepo.config import Config, at_most, check
 from fedepo.data.base import Source
 from fedepo.data.partitions import PARTITIONS, Partition
 from fedepo.data.registry import SOURCES
 from fedepo.engine.job import Engine, Plan
-from fedepo.errors import InputError, lookup, suggest
+from fedepo.errors import InputError, lookup, shown, suggest
 from fedepo.metrics.resolve import resolve_metrics
 from fedepo.objectives.anchors import FAMILIES, AnchorFamily
 from fedepo.objectives.models import Model, model_from_table
@@ -34,6 +34,8 @@ SECTIONS = {
     "compare": None,
 }
 _DTYPES = ("float32", "float64")
+_LONGEST_PATH = 4096
+_METRICS = Annotated[tuple[str, ...], at_most(1000)] | str
 
 Kind = TypeVar("Kind", bound=Config)
 
@@ -100,7 +102,7 @@ def from_table(table: Mapping[str, Any], folder: Path) -> Scenario:
     """Validate a scenario's tables. Relative paths are taken from `folder`."""
     sections = _sections(table)
     if (dtype := table.get("dtype", "float32")) not in _DTYPES:
-        raise InputError(f'dtype should be "float32" or "float64", but is {dtype!r}.')
+        raise InputError(f'dtype should be "float32" or "float64", but is {shown(dtype)}.')
 
     sources: dict[str, type[Source | AnchorFamily]] = {**SOURCES, **FAMILIES}
     if "source" not in sections["data"]:
@@ -160,7 +162,7 @@ def _problem_keys(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
         checked_shrinkage(keys["shrinkage"])
     check("generalize", keys.get("generalize", False), bool)
     if "metrics" in keys:
-        names = check("metrics", keys["metrics"], tuple[str, ...] | str)
+        names = check("metrics", keys["metrics"], _METRICS)
         names = [names] if isinstance(names, str) else names
         keys["metrics"] = [plugins.anchor(each, folder) if ":" in each else each for each in names]
         resolve_metrics(keys["metrics"])
@@ -193,14 +195,27 @@ def _chosen(section: str, table: dict[str, Any], kinds: Mapping[str, type[Kind]]
     return lookup(f"{section}.{selector}", table[selector], kinds).from_table(settings, section)
 
 
-def _with_paths(settings: Kind, folder: Path) -> Kind:
-    def absolute(path: Any) -> Any:
-        if isinstance(path, tuple):
-            return tuple(absolute(each) for each in path)
-        # Path.expanduser would raise for a file whose name starts with a tilde.
-        return path and str((folder / os.path.expanduser(path)).resolve())  # noqa: PTH111
+def absolute(path: str | os.PathLike[str], folder: Path, key: str) -> str:
+    """A path from `folder`. pathlib would raise for an unknown ~user, and for a loop of links."""
+    text = os.fspath(path)
+    if "\0" in text or len(text) > _LONGEST_PATH:
+        raise InputError(f"{key}: no file can be named {shown(text)}. Check the path.")
+    try:
+        return os.path.realpath(folder / os.path.expanduser(text))  # noqa: PTH111
+    except UnicodeEncodeError as error:
+        raise InputError(
+            f"{key}: file names are in {error.encoding} here, which cannot spell {shown(text)}. "
+            "Use a UTF-8 locale, or rename the file."
+        ) from None
 
-    paths = {key: absolute(getattr(settings, key)) for key in settings.paths}
+
+def _with_paths(settings: Kind, folder: Path) -> Kind:
+    def resolved(key: str, path: Any) -> Any:
+        if isinstance(path, tuple):
+            return tuple(resolved(key, each) for each in path)
+        return path and absolute(path, folder, f"data.{key}")
+
+    paths = {key: resolved(key, getattr(settings, key)) for key in settings.paths}
     return dataclasses.replace(settings, **paths)
 
 

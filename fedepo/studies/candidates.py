@@ -1,14 +1,15 @@
 """Who takes part in a comparison, and with which settings."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from operator import length_hint
 from pathlib import Path
 from typing import Any, get_type_hints
 
 from fedepo.algorithms.base import Algorithm
 from fedepo.algorithms.registry import ALGORITHMS
 from fedepo.config import Positive, check
-from fedepo.errors import InputError, listing
+from fedepo.errors import InputError, listing, shown
 from fedepo.runs.comparison import LOCAL_TRAINING, Comparison
 from fedepo.runs.scenario import algorithm_class
 from fedepo.studies.grid import SearchSpace, grid
@@ -16,6 +17,8 @@ from fedepo.studies.grid import SearchSpace, grid
 #: A name or `file.py:Class`; a class, to be tuned; or an instance, to run as it is.
 Choice = str | type[Algorithm] | Algorithm
 Choices = Sequence[Choice] | Mapping[str, Choice]
+
+_MOST_TRIALS = 10_000_000
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,12 @@ def candidates_of(
         chosen = comparison.algorithms
     variants = [label for label, table in settings.items() if "name" in table]
     everyone = list(dict.fromkeys([*ALGORITHMS, *variants]))
+    count = length_hint(everyone if chosen is None else chosen) or 1
+    if (trials := count * comparison.seeds * (comparison.grid_size + 1)) > _MOST_TRIALS:
+        raise InputError(
+            f"algorithms × compare.seeds × (compare.grid_size + 1) is {trials:,}, but the limit "
+            f"is {_MOST_TRIALS:,}. Lower one of them."
+        )
     candidates: dict[str, Candidate] = {}
     for label, choice in _labelled(everyone if chosen is None else chosen):
         candidate = _candidate(label, choice, comparison, home, named=chosen is not None)
@@ -76,8 +85,10 @@ def candidates_of(
 def _labelled(chosen: Choices) -> Iterator[tuple[str | None, Choice]]:
     if isinstance(chosen, Mapping):
         return ((str(label), choice) for label, choice in chosen.items())
-    if isinstance(chosen, str | type | Algorithm):
-        raise InputError(f'algorithms should be a list, such as ["afl", "fedavg"], not {chosen!r}.')
+    if isinstance(chosen, str) or not isinstance(chosen, Iterable):
+        raise InputError(
+            f'algorithms should be a list, such as ["afl", "fedavg"], not {shown(chosen)}.'
+        )
     return ((None, choice) for choice in chosen)
 
 
@@ -101,7 +112,8 @@ def _candidate(
         kind, key = choice, label or _name(choice)
     else:
         raise InputError(
-            f"algorithms: {choice!r} is not a name, a subclass of fedepo.Algorithm or an instance."
+            f"algorithms: {shown(choice)} is not a name, a subclass of fedepo.Algorithm or an "
+            "instance."
         )
     fixed = {field: value for field, value in settings.get(key, {}).items() if field != "name"}
     space = _space(kind, fixed, search.get(key, {}), f"compare.search.{key}")
@@ -137,7 +149,7 @@ def _space(
         if key not in kind.field_names():
             kind.from_table({key: ends}, section)  # raises, and suggests the nearest field
         if not isinstance(ends, list | tuple) or len(ends) != 2:
-            raise InputError(f"{section}.{key} should be [low, high], but is {ends!r}.")
+            raise InputError(f"{section}.{key} should be [low, high], but is {shown(ends)}.")
         low, high = (check(f"{section}.{key}", end, Positive) for end in ends)
         if low >= high:
             raise InputError(f"{section}.{key} should be [low, high], but is {list(ends)}.")

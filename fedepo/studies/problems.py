@@ -37,11 +37,13 @@ class Problems(Protocol):
         """Whether the seed may decide which rows are the test rows."""
 
 
-def problems_of(source: Source, overrides: Mapping[str, Any]) -> tuple[Problems, RunConfig]:
+def problems_of(
+    source: Source, overrides: Mapping[str, Any], resumed: Path | None
+) -> tuple[Problems, RunConfig]:
     if isinstance(source, Problem) or callable(source):
         config, keys = load_without_problem(overrides)
         return _FromPython(source, keys), config
-    file, scenario = find(source), load(source, overrides)
+    file, scenario = find(source), load(source, overrides, resumed)
     return _FromScenario(scenario, file.stem, file.parent), scenario
 
 

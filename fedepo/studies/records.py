@@ -25,6 +25,7 @@ from fedepo.runs.formats import (
 from fedepo.studies.trial import Key, Outcome
 
 UNREADABLE = "unreadable"
+_ROOM_IN_A_NAME = 255 - len("._seed-.safetensors.partial")
 
 
 def save(folder: Path, key: Key, outcome: Outcome) -> None:
@@ -84,4 +85,7 @@ def _file(folder: Path, key: Key) -> Path:
     if name != key.label:  # two labels may differ only in what a file's name cannot hold
         name += "-" + hashlib.sha256(key.label.encode()).hexdigest()[:8]
     point = "" if key.point is None else f"_grid-{key.point + 1}"
-    return folder / TRIALS / f"{name}_seed-{key.seed}{point}.json"
+    seed = str(key.seed)
+    if len(name + seed) > _ROOM_IN_A_NAME:
+        seed = hashlib.sha256(seed.encode()).hexdigest()
+    return folder / TRIALS / f"{name}_seed-{seed}{point}.json"

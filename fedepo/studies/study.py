@@ -10,12 +10,12 @@ from typing import Any
 from fedepo.algorithms.base import Algorithm
 from fedepo.algorithms.federation import Federation
 from fedepo.arrays import digest
-from fedepo.config import Count, check
-from fedepo.engine.job import make_job
+from fedepo.config import Seed, check
+from fedepo.engine.job import QUADRATIC, make_job
 from fedepo.errors import InputError
 from fedepo.metrics.base import LOSS
 from fedepo.objectives.problem import Problem
-from fedepo.runs.comparison import Comparison
+from fedepo.runs.comparison import Comparison, Seeds
 from fedepo.runs.folder import check_free
 from fedepo.runs.formats import FORMAT, STUDY
 from fedepo.runs.loading import checked_overrides
@@ -28,8 +28,6 @@ from fedepo.studies.problems import Problems, Source, problems_of
 
 _DEFAULT_VALIDATION = 0.2
 _NESTED = ("compare.settings.", "compare.search.")
-#: These compare every pair of clients in every round.
-_QUADRATIC = frozenset({"epo-search", "fedmgda", "fedfv"})
 _MOST_CLIENTS_FOR_QUADRATIC = 50
 
 
@@ -65,7 +63,7 @@ class Study:
 
     def reason_to_skip(self, candidate: Candidate) -> str | None:
         count = self.config.plan.clients_per_round or len(self.first.clients.names)
-        slow = candidate.algorithm.name in _QUADRATIC and count > _MOST_CLIENTS_FOR_QUADRATIC
+        slow = candidate.algorithm.name in QUADRATIC and count > _MOST_CLIENTS_FOR_QUADRATIC
         if candidate.named or not slow:
             return None
         return (
@@ -112,8 +110,8 @@ def plan_study(
     """Bad settings and a folder that is taken are refused before any data is read."""
     overrides = checked_overrides(overrides)
     if seeds is not None:
-        overrides = {**overrides, "compare.seeds": check("seeds", seeds, Count)}
-    problems, config = _configured(source, overrides)
+        overrides = {**overrides, "compare.seeds": check("seeds", seeds, Seeds)}
+    problems, config = _configured(source, overrides, folder if resume else None)
     comparison = config.compare
     assert comparison is not None
     candidates, notes = candidates_of(comparison, algorithms, problems.home)
@@ -158,7 +156,9 @@ class _Undemanding(Algorithm):
         return state
 
 
-def _configured(source: Source, overrides: Mapping[str, Any]) -> tuple[Problems, RunConfig]:
+def _configured(
+    source: Source, overrides: Mapping[str, Any], resumed: Path | None
+) -> tuple[Problems, RunConfig]:
     for key in overrides:
         if key.partition(".")[0] == "algorithm":
             raise InputError(
@@ -166,7 +166,7 @@ def _configured(source: Source, overrides: Mapping[str, Any]) -> tuple[Problems,
                 "fix a setting as in compare.settings.afl.step_size=0.1."
             )
     flat = {key: value for key, value in overrides.items() if not key.startswith(_NESTED)}
-    problems, config = problems_of(source, flat)
+    problems, config = problems_of(source, flat, resumed)
     table = copy.deepcopy((config.compare or Comparison()).to_table())
     if "rounds" in overrides and "compare.rounds" not in overrides:
         table.pop("rounds", None)
@@ -183,6 +183,7 @@ def _configured(source: Source, overrides: Mapping[str, Any]) -> tuple[Problems,
     plan = dataclasses.replace(config.plan, rounds=comparison.rounds or config.plan.rounds)
     if not plan.rounds:
         raise InputError("rounds is 0, which leaves nothing to compare. Raise it.")
+    check("the last seed", plan.seed + comparison.seeds - 1, Seed)
     return problems, dataclasses.replace(config, plan=plan, compare=comparison)
 
 

@@ -70,7 +70,7 @@ def test_quantity_skew_has_dirichlet_sizes_and_mixed_classes():
         (lambda: QuantitySkew(alpha=-1.0), "alpha should be greater than 0"),
         (lambda: counts(Dirichlet(2001)), "only 2,000 rows"),
         (lambda: counts(Shards(1001, 2)), "2,002, but there are only 2,000 rows"),
-        (lambda: counts(IID(10**9)), "the limit is 100,000"),
+        (lambda: counts(IID(10**9)), "at most 100,000"),
         (lambda: Dirichlet().deal(LABELS / 3, None, np.random.default_rng(0)), "needs classes"),
     ],
 )

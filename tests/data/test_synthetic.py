@@ -29,5 +29,5 @@ def test_one_linear_model_fits_all_clients_only_if_iid(iid):
 
 
 def test_too_much_is_refused():
-    with pytest.raises(InputError, match="rows, but the limit"):
+    with pytest.raises(InputError, match="rows should be at most"):
         read(Synthetic(rows=10**20))

@@ -58,9 +58,13 @@ def test_only_the_data_is_required_and_paths_start_at_the_file(tmp_path, encodin
     assert (scenario.algorithm, scenario.plan.rounds) == (fedepo.EPOALPlus(), 300)
 
 
-def test_broken_toml_names_the_line(tmp_path):
-    (tmp_path / "bad.toml").write_text("rounds = 3\n[data\n")
-    with pytest.raises(fedepo.InputError, match=r"bad\.toml.*line 2"):
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [("[data", ""), ("seed =\xa01", "NO-BREAK SPACE"), ("dtype = “float64”", "QUOTATION MARK")],
+)
+def test_broken_toml_names_the_line_and_a_character_that_only_looks_right(line, cause, tmp_path):
+    (tmp_path / "bad.toml").write_text(f"rounds = 3\n{line}\n", "utf-8")
+    with pytest.raises(fedepo.InputError, match=rf"bad\.toml.*line 2.*{cause}"):
         load(tmp_path / "bad.toml")
 
 

@@ -14,10 +14,12 @@ from fedepo.algorithms.epo_al_plus import EPOALPlus
 from fedepo.algorithms.epo_search import EPOSearch
 from fedepo.algorithms.smooth_max import SmoothMax
 from fedepo.algorithms.subgradient import Subgradient
-from fedepo.config import Config, Count, Natural, Positive
-from fedepo.errors import InputError
+from fedepo.config import Config, Count, Positive, Seed, Size, at_most
+from fedepo.errors import InputError, shown
+from fedepo.memory import require_memory
 
 STEP_SIZES = np.logspace(-3, -1, 10)
+_TRIAL_BYTES = 10_000  # its outcomes, in both families
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,23 +27,28 @@ class Protocol(Config):
     """What `fedepo paper scaling` runs."""
 
     #: The values of K, which the paper does not list.
-    clients: tuple[int, ...] = (2, 5, 10, 20, 50, 100)
+    clients: tuple[Annotated[int, at_most(100_000)], ...] = (2, 5, 10, 20, 50, 100)
     #: An interval needs two trials besides the smallest and the largest.
-    trials: Annotated[int, Field(ge=4)] = 30
+    trials: Annotated[int, Field(ge=4), at_most(100_000)] = 30
     #: In this many of the trials, the first ones, every setting runs to the end for its gap.
     gap_trials: Count = 10
-    dimension: Annotated[int, Field(ge=2)] = 100
-    steps: Count = 1000
+    dimension: Annotated[int, Field(ge=2), at_most(1_000_000)] = 100
+    steps: Size = 1000
     #: ε: how near to J* a run must come.
     tolerance: Positive = 0.01
-    seed: Natural = 0
+    seed: Seed = 0
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if min(self.clients, default=0) < 2:
-            raise InputError(f"clients should each be at least 2, but are {list(self.clients)}.")
+            raise InputError(
+                f"clients should each be at least 2, but are {shown(list(self.clients))}."
+            )
         object.__setattr__(self, "clients", tuple(sorted(set(self.clients))))
         object.__setattr__(self, "gap_trials", min(self.gap_trials, self.trials))
+        most, trials = self.clients[-1], len(self.clients) * self.trials
+        require_memory(16 * most**2, f"clients: EPO Search on {most:,}", "Use fewer.")
+        require_memory(_TRIAL_BYTES * trials, "clients × trials", "Lower either.")
 
 
 QUICK = Protocol(clients=(2, 10, 50), trials=10, gap_trials=2, steps=300)

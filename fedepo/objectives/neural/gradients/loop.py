@@ -44,6 +44,8 @@ def _outcomes(
             rate = work.rate(loss, task.preference[position])
             if l2:
                 flat.mul_(1 - rate * l2)
+            if abs(rate / mass) > torch.finfo(flat.dtype).max:  # torch would raise, not diverge
+                rate *= torch.inf
             for view, part in zip(passes.network.views, gradient, strict=True):
                 if part is not None:
                     view.sub_(part, alpha=rate / mass)
