@@ -1,6 +1,6 @@
 """Reads the clients that a user gives in Python, in a list or by name."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from fedepo.errors import InputError, suggest
@@ -10,11 +10,40 @@ from fedepo.objectives.functions import Objective
 Data = Mapping[Any, Any] | Iterable[Any]
 
 
+def is_labelled(given: Any) -> bool:
+    """Whether it is a mapping, or a pandas object whose index is not just 0, 1, 2, …"""
+    if hasattr(given, "iloc"):
+        return list(given.index) != list(range(len(given)))
+    return isinstance(given, Mapping)
+
+
+def by_label(given: Any, key: str, names: Sequence[str] = ()) -> dict[str, Any] | None:
+    """The entries of a mapping or a pandas Series by client. None if they go by position.
+
+    A Series whose labels are not text goes by position only if they cannot be these `names`.
+    """
+    if not (isinstance(given, Mapping) or (hasattr(given, "iloc") and given.ndim == 1)):
+        return None
+    labels, values = [label for label, _ in given.items()], [value for _, value in given.items()]
+    named = dict(zip(map(str, labels), values, strict=True))
+    if not (isinstance(given, Mapping) or all(isinstance(label, str) for label in labels)):
+        numbered = {f"client-{label}": value for label, value in named.items()}
+        if numbered.keys() == set(names):
+            named = numbered
+        elif not named.keys() <= set(names) and not (
+            is_labelled(given) and (not names or named.keys() & set(names))
+        ):
+            return None
+    if len(named) < len(labels):
+        raise InputError(f'{key} has two names that read the same, such as 1 and "1".')
+    return named
+
+
 def objectives_by_name(
     objectives: Iterable[Objective] | Mapping[str, Objective],
 ) -> tuple[list[Objective], list[str]]:
-    if isinstance(objectives, Mapping):
-        functions, names = list(objectives.values()), [str(name) for name in objectives]
+    if (named := by_label(objectives, "objectives")) is not None:
+        functions, names = list(named.values()), list(named)
     elif isinstance(objectives, Iterable):
         functions = list(objectives)
         names = [f"client-{client}" for client in range(len(functions))]
@@ -29,11 +58,7 @@ def objectives_by_name(
 
 
 def by_name(clients: Data) -> dict[str, Any]:
-    if isinstance(clients, Mapping):
-        named = {str(name): data for name, data in clients.items()}
-        if len(named) < len(clients):
-            raise InputError('clients has two names that read the same, such as 1 and "1".')
-    else:
+    if (named := by_label(clients, "clients")) is None:
         named = {f"client-{k}": data for k, data in enumerate(_listed(clients, "clients"))}
     if not named:
         raise InputError("clients is empty. Give one Dataset or one pair (x, y) per client.")
@@ -43,8 +68,7 @@ def by_name(clients: Data) -> dict[str, Any]:
 def held_out_by_name(sets: Data | None, split: str, names: list[str]) -> dict[str, Any]:
     if sets is None:
         return {}
-    if isinstance(sets, Mapping):
-        named = {str(name): data for name, data in sets.items()}
+    if (named := by_label(sets, split, names)) is not None:
         for name in named.keys() - set(names):
             raise InputError(f'{split}: no client "{name}". {suggest(name, names)}')
         return named

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from pydantic import Field
 
 from fedepo.arrays import Floats
-from fedepo.config import Natural, NonNegative, check
+from fedepo.config import NonNegative, Seed, check
 from fedepo.errors import InputError
 from fedepo.metrics.resolve import Metrics, resolve_metrics
 from fedepo.objectives.cells import CellMap
@@ -75,7 +75,7 @@ class Problem:
         from fedepo.objectives.neural.build import loss_name, torch_clients
         from fedepo.objectives.neural.model.flat import vector_of
 
-        built = torch_clients(model, splits, loss, weight_decay, check("seed", seed, Natural))
+        built = torch_clients(model, splits, loss, weight_decay, check("seed", seed, Seed))
         settings = {
             "dtype": built.dtype,
             "data": {"source": PYTHON},
@@ -130,7 +130,7 @@ class Problem:
         changes, clients = dict(keys), self.clients
         if keys.get("preference") is not None:
             preference_weights(keys["preference"], clients.names)
-            changes["preference"] = plain_preference(keys["preference"])
+            changes["preference"] = plain_preference(keys["preference"], clients.names)
         if keys.get("shrinkage") is not None:
             changes["shrinkage"] = checked_shrinkage(keys["shrinkage"])
         if "generalize" in keys:

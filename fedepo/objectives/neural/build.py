@@ -15,6 +15,7 @@ from fedepo.objectives.neural.batches.checks import check_finite
 from fedepo.objectives.neural.batches.loading import rows_from
 from fedepo.objectives.neural.batches.store import Rows
 from fedepo.objectives.neural.clients import TorchClients, precision
+from fedepo.objectives.neural.losses.outputs import Outputs
 from fedepo.objectives.neural.losses.resolve import Loss, criterion_for
 from fedepo.objectives.neural.model.flat import Network
 from fedepo.objectives.neural.model.probe import check_independent, dry_run
@@ -63,7 +64,6 @@ def fill_lazy_layers(module: nn.Module, rows: Rows, names: Sequence[str], seed: 
 def check_outputs(module: nn.Module, outputs: int, rows: Rows, names: Sequence[str]) -> None:
     """Spare outputs would train without complaint, and then be predicted as classes."""
 
-    @torch.no_grad()
     def check(batch: Batch) -> None:
         found = call(Network(module, "cpu").module, batch.inputs)
         if not isinstance(found, Tensor):
@@ -71,6 +71,9 @@ def check_outputs(module: nn.Module, outputs: int, rows: Rows, names: Sequence[s
         elif found.shape == (len(batch), outputs) or (
             outputs == 1 and found.shape == (len(batch),)
         ):
+            if outputs > 1:
+                kinds = Outputs(module, lambda model: call(model, batch.clone().inputs))
+                kinds.check(nn.CrossEntropyLoss(), found)
             return
         else:
             given = f"shape {tuple(found.shape)}"

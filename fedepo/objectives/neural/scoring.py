@@ -10,12 +10,13 @@ import numpy as np
 import torch
 from torch import nn
 
-from fedepo.arrays import Floats, Indices
-from fedepo.metrics.base import Metric, Predictions
-from fedepo.objectives.neural.batches.batch import Batch, call
+from fedepo.arrays import Indices
+from fedepo.metrics.base import Metric
+from fedepo.metrics.tally import MOST_COLUMNS, Tally
+from fedepo.objectives.neural.batches.batch import Batch
 from fedepo.objectives.neural.batches.store import Rows
 from fedepo.objectives.neural.gradients.forward import UNSAMPLED, ChunkedForward
-from fedepo.objectives.worker import client_error
+from fedepo.objectives.worker import Scores, client_error
 
 
 @torch.no_grad()
@@ -25,8 +26,8 @@ def plain_scores(
     data: Rows,
     members: Indices,
     metrics: Sequence[Metric],
-) -> Floats:
-    """Each member's mean loss and then its metrics; NaN where there is none.
+) -> Scores:
+    """Each member's mean loss and then its metrics; NaN where there is none. And its tally.
 
     Of `passes` it uses the loss, the limit on memory and the seeds, and never the network.
     """
@@ -34,28 +35,32 @@ def plain_scores(
     probabilities = any(metric.response == "predict_proba" for metric in metrics)
     buffers = {name: module.get_buffer(name).clone() for name in passes.profile.stateful}
     figures = np.full((len(members), 1 + len(metrics)), np.nan)
+    tallies, plain = np.full(len(members), None), criterion.closed_form is not None
     for position, member in enumerate(members.tolist()):
         total, mass, parts = 0.0, 0.0, []
         try:
             for batch in _pieces(passes, data, member):
                 for name, value in buffers.items():  # no client sees what another left there
                     module.get_buffer(name).copy_(value)
-                outputs, targets = call(module, batch.inputs), batch.targets
+                outputs, targets = criterion.outputs(module, batch), batch.targets
                 weight = (
                     len(batch) if criterion.mass is None else float(criterion.mass(targets).sum())
                 )
                 if weight:
                     total += weight * float(criterion.of_batch(outputs, targets))
                     mass += weight
-                if metrics and predictor:
+                if predictor and (metrics or targets.shape[1:].numel() <= MOST_COLUMNS):
+                    if criterion.scored:
+                        outputs, targets = criterion.scored(outputs, targets)
                     parts.append(predictor(outputs, targets, probabilities))
             figures[position, 0] = total / mass if mass else math.nan
             if parts and predictor:
-                own = predictor.counted(Predictions.merged(parts))
+                own = predictor.merged(parts)
                 figures[position, 1:] = [metric.compute(own) for metric in metrics]
+                tallies[position] = Tally.of(own, predictor.task, figures[position, 0], plain)
         except Exception as error:
             raise client_error(passes.names[member], error) from None
-    return figures
+    return Scores(figures, tallies)
 
 
 def _pieces(passes: ChunkedForward, data: Rows, member: int) -> Iterator[Batch]:

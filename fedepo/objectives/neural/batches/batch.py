@@ -43,6 +43,10 @@ class Batch:
         return sum(tensor[0].nbytes for tensor in self.tensors)
 
 
+def row_count(nest: Any) -> int:
+    return len(nest if isinstance(nest, Tensor) else tree_leaves(nest)[0])
+
+
 def call(model: Callable[..., Any], inputs: Any) -> Any:
     """The model's outputs. A tuple is its arguments, and a dict its keywords."""
     if isinstance(inputs, Mapping):

@@ -1,5 +1,6 @@
 """Refuses rows that would spoil a run in silence: NaN, infinity, and labels out of range."""
 
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,7 +8,7 @@ import torch
 from torch import nn
 
 from fedepo.errors import ClientError, InputError
-from fedepo.objectives.neural.batches.batch import Batch, call
+from fedepo.objectives.neural.batches.batch import Batch
 from fedepo.objectives.neural.batches.store import Rows
 from fedepo.objectives.neural.losses.base import Criterion
 from fedepo.objectives.neural.model.flat import Network
@@ -26,7 +27,7 @@ def check_finite(
     @torch.no_grad()
     def copes(batch: Batch) -> bool:
         batch = batch.map(lambda usual, own: torch.cat([own, usual[1:]]), suspect)
-        outputs = call(Network(module, "cpu").module, batch.inputs)
+        outputs = criterion.outputs(Network(module, "cpu").module, batch)
         return bool(criterion.per_row(outputs, batch.targets).isfinite().all())
 
     try:
@@ -75,6 +76,15 @@ def check_binary(rows: Rows, split: str, names: Sequence[str]) -> None:
         raise InputError(
             f"{place_of(rows, row, split, names)} has the target {values[row, column]}, but binary "
             "cross-entropy needs targets from 0 to 1. Recode the labels as 0 and 1."
+        )
+
+
+def check_signs(rows: Rows) -> None:
+    if (targets := rows.targets()) is not None and targets.min() == 0:
+        warnings.warn(
+            "SoftMarginLoss expects the targets -1 and 1, and learns nothing from a 0. Recode "
+            'the labels, or use loss="bce-with-logits".',
+            stacklevel=2,
         )
 
 

@@ -1,7 +1,8 @@
 """Reads one client's Dataset or pair of arrays, where the user keeps it."""
 
+import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -11,6 +12,7 @@ from torch.utils.data import DataLoader, IterableDataset, Subset, TensorDataset
 
 from fedepo.arrays import Array, Indices
 from fedepo.errors import InputError
+from fedepo.objectives.named_clients import is_labelled
 from fedepo.objectives.worker import client_error
 
 
@@ -96,6 +98,7 @@ def client_dataset(data: Any, name: str, place: str) -> ClientDataset:
     elif not is_pair(data):
         _check_dataset(data, place)
         return Samples(data, name)
+    data = _by_index(data, place)
     x, y = _numbers(data[0], f"{place}: x"), _numbers(data[1], f"{place}: y")
     if not (x.ndim and y.ndim and len(x) == len(y)):
         raise InputError(
@@ -105,6 +108,29 @@ def client_dataset(data: Any, name: str, place: str) -> ClientDataset:
     if chosen is not None and ((chosen >= len(x)) | (chosen < -len(x))).any():
         raise InputError(f"{place}: its Subset has an index beyond the {len(x):,} rows there are.")
     return Arrays(x, y, chosen)
+
+
+def _by_index(parts: Sequence[Any], place: str) -> list[Any]:
+    """The parts, with pandas objects that hold the same rows put in the order of the first."""
+    tables = [each for each in parts if hasattr(each, "iloc")]
+
+    def in_order(part: Any) -> Any:
+        if not hasattr(part, "iloc") or part.index.equals(first := tables[0].index):
+            return part
+        if len(part) != len(first) or set(part.index) != set(first):
+            return part
+        if first.is_unique and is_labelled(part) and is_labelled(tables[0]):
+            return part.loc[first]
+        # An index of 0, 1, 2, … may be a reset one, and then it is the positions that are right.
+        warnings.warn(
+            f"{place}: its pandas objects have the same index in different orders, and their rows "
+            "are matched by position. To match them by index give y.loc[x.index]; if the "
+            "positions are right, give y.to_numpy().",
+            stacklevel=2,
+        )
+        return part
+
+    return [in_order(part) for part in parts]
 
 
 def _check_dataset(data: Any, place: str) -> None:

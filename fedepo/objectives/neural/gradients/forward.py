@@ -10,7 +10,6 @@ from torch import Tensor
 from fedepo.arrays import Indices
 from fedepo.errors import ClientError
 from fedepo.objectives.neural import rng
-from fedepo.objectives.neural.batches.batch import call
 from fedepo.objectives.neural.batches.store import Rows, offsets_of
 from fedepo.objectives.neural.losses.base import Criterion
 from fedepo.objectives.neural.model.flat import Network
@@ -157,7 +156,7 @@ class ChunkedForward:
         batch, device, criterion = data.take(rows), self.network.device, self.criterion
         if self.profile.overwrites or device.type != "cpu":
             batch = batch.map(lambda tensor: tensor.to(device, copy=True))
-        outputs, y = call(self._model, batch.inputs), batch.targets
+        outputs, y = criterion.outputs(self._model, batch), batch.targets
         mass = None if criterion.mass is None else criterion.mass(y)
         return Pass(criterion.per_row(outputs, y), mass)
 

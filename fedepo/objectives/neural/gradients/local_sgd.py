@@ -39,7 +39,8 @@ class LocalSGD:
     @cached_property
     def _strategies(self) -> list[type[LocalSGDStrategy]]:
         passes, data, supported = self._passes, self._data, []
-        if passes.fusable and not data.lazy and not passes.profile.overwrites:
+        plain = passes.criterion.forward is None and not passes.profile.overwrites
+        if passes.fusable and not data.lazy and plain:
             rows = np.arange(_SAMPLE_ROWS) % self._sizes[0]
             try:
                 supported = [s for s in STRATEGIES if s.supports(self._network, data.take(rows))]

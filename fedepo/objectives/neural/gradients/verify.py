@@ -10,7 +10,6 @@ from torch import nn
 
 from fedepo.arrays import Floats
 from fedepo.errors import InputError
-from fedepo.objectives.neural.batches.batch import call
 from fedepo.objectives.neural.batches.store import Rows
 from fedepo.objectives.neural.gradients.forward import UNSAMPLED, Chunk, ChunkedForward
 from fedepo.objectives.neural.model.flat import Network
@@ -82,7 +81,8 @@ def _by_part(module: nn.Module, passes: ChunkedForward, data: Rows, parts: list[
     batches = (
         data.take(part).map(lambda x: x.to(passes.network.device, copy=True)) for part in parts
     )
-    losses = [passes.criterion.per_row(call(module, each.inputs), each.targets) for each in batches]
+    criterion = passes.criterion
+    losses = [criterion.per_row(criterion.outputs(module, each), each.targets) for each in batches]
     return torch.cat(losses).cpu().double().numpy()
 
 

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from fedepo.objectives.linear import ClosedForm
+from fedepo.objectives.neural.batches.batch import Batch, call
 from fedepo.objectives.neural.losses.predictions import Classes, Numbers, Predictor
 
 _VECTOR_WIDTH = 16
@@ -33,6 +34,13 @@ class Criterion(NamedTuple):
     closed_form: ClosedForm | None = None
     #: (outputs, targets) → a batch's loss, as the user's loss reduces it; unless `per_row` does.
     whole: Callable[[Any, Tensor], Tensor] | None = None
+    #: (model, batch) → what the functions above take as outputs; unless that is the model's own.
+    forward: Callable[[Callable[..., Any], Batch], Any] | None = None
+    #: (outputs, targets) → the same as the predictor takes them, with the loss's masks applied.
+    scored: Callable[[Any, Any], tuple[Tensor, Tensor]] | None = None
+
+    def outputs(self, model: Callable[..., Any], batch: Batch) -> Any:
+        return self.forward(model, batch) if self.forward else call(model, batch.inputs)
 
     def of_batch(self, outputs: Any, targets: Tensor) -> Tensor:
         return self.whole(outputs, targets) if self.whole else self.per_row(outputs, targets).mean()

@@ -13,7 +13,8 @@ from fedepo.errors import InputError
 from fedepo.objectives.linear import ClosedForm
 from fedepo.objectives.neural.losses.base import Criterion, across_rows, row_means
 from fedepo.objectives.neural.losses.labels import has_labels, labels_for, squeezed
-from fedepo.objectives.neural.losses.predictions import Classes, Numbers, YesOrNo
+from fedepo.objectives.neural.losses.outputs import PROBABILITIES, Outputs
+from fedepo.objectives.neural.losses.predictions import Classes, Numbers, Predictor, YesOrNo
 from fedepo.objectives.neural.model.layers import is_plain
 
 _MODULES: dict[Any, type[nn.Module]] = {
@@ -34,6 +35,10 @@ OF_YES_OR_NO = (nn.BCEWithLogitsLoss, nn.BCELoss)
 _NOT_CONVEX = (nn.BCELoss, nn.KLDivLoss, nn.PoissonNLLLoss)  # or not with all their settings
 
 
+def module_for(function: Any) -> type[nn.Module] | None:
+    return next((kind for each, kind in _MODULES.items() if each is function), None)
+
+
 def recognised(loss: Any) -> Any:
     """A private module that computes the loss, if it is certain to be one of torch's own."""
     if isinstance(loss, nn.Module):
@@ -41,7 +46,7 @@ def recognised(loss: Any) -> Any:
     function, keywords = loss, {}
     if type(loss) is partial and not loss.args:
         function, keywords = loss.func, loss.keywords
-    kind = next((kind for each, kind in _MODULES.items() if each is function), None)
+    kind = module_for(function)
     try:
         return kind and kind(**copy.deepcopy(keywords))
     except TypeError:  # a keyword that only the function has
@@ -102,10 +107,11 @@ def of_labels(loss: Any, outputs: Tensor, y: Tensor) -> Criterion:
         )
     plain = type(loss) is nn.CrossEntropyLoss and loss.weight is None and not loss.label_smoothing
     weighted_mean = loss.reduction == "mean"
+    weightless = [] if loss.weight is None else (loss.weight == 0).nonzero().flatten().tolist()
     rows = _Unreduced.of(loss, outputs)
     return Criterion(
         rows.of_labels,
-        Classes(loss.ignore_index),
+        Classes((loss.ignore_index, *weightless)),
         convex=_has_no_negative_weight(loss),
         mass=rows.mass if weighted_mean else None,
         module=loss,
@@ -121,7 +127,9 @@ def of_probabilities(loss: Any, outputs: Tensor) -> Criterion:
     )
 
 
-def elementwise(loss: Any, outputs: Tensor, y: Tensor, targets: Array | None) -> Criterion:
+def elementwise(
+    loss: Any, outputs: Tensor, y: Tensor, targets: Array | None, kinds: Outputs
+) -> Criterion:
     if isinstance(loss, OF_CLASSES):
         raise InputError(
             f"{_shapes(outputs, y)} {type(loss).__name__} needs one output per class. "
@@ -137,7 +145,6 @@ def elementwise(loss: Any, outputs: Tensor, y: Tensor, targets: Array | None) ->
     if getattr(loss, "pos_weight", None) is not None:
         convex = convex and targets is not None  # only then are they known to lie in [0, 1]
     logits = isinstance(loss, nn.BCEWithLogitsLoss)
-    predictor = YesOrNo(logits) if isinstance(loss, OF_YES_OR_NO) else Numbers()
     form: ClosedForm | None = None
     if isinstance(loss, nn.MSELoss) and not (rows.sums and outputs[0].numel() > 1):
         form = "squared"
@@ -145,12 +152,20 @@ def elementwise(loss: Any, outputs: Tensor, y: Tensor, targets: Array | None) ->
         form = "logistic"
     return Criterion(
         rows.of_values,
-        predictor,
+        _predictor(loss, outputs, kinds),
         convex,
         module=loss,
         closed_form=form,
         whole=partial(rows.whole, labels=False),
     )
+
+
+def _predictor(loss: nn.Module, outputs: Tensor, kinds: Outputs) -> Predictor:
+    if isinstance(loss, (*OF_YES_OR_NO, nn.SoftMarginLoss)):
+        return YesOrNo(not isinstance(loss, nn.BCELoss) and kinds.kind() not in PROBABILITIES)
+    if isinstance(loss, nn.KLDivLoss) and outputs.ndim == 2 and outputs.shape[1] > 1:
+        return Classes(soft=True)
+    return Numbers(log=getattr(loss, "log_input", False))
 
 
 def _has_no_negative_weight(loss: nn.Module) -> bool:

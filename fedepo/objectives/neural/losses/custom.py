@@ -4,18 +4,27 @@ import copy
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map
+from torch.nn import functional
 
+from fedepo.arrays import Array
 from fedepo.errors import InputError
 from fedepo.objectives.neural.losses.base import Criterion
+from fedepo.objectives.neural.losses.builtin import OF_YES_OR_NO, module_for
 from fedepo.objectives.neural.losses.labels import has_labels, squeezed
-from fedepo.objectives.neural.losses.predictions import Classes, Numbers, Predictor
-from fedepo.objectives.neural.model.probe import REFUSALS
+from fedepo.objectives.neural.losses.masks import (
+    favours_labels,
+    without_ignored_labels,
+    without_ignored_values,
+)
+from fedepo.objectives.neural.losses.outputs import PROBABILITIES, Outputs
+from fedepo.objectives.neural.losses.predictions import Classes, Numbers, YesOrNo
+from fedepo.objectives.neural.losses.reduction import sums_rows
 from fedepo.objectives.neural.model.tracing import Tracer
 
 
@@ -40,25 +49,53 @@ class _CallableLoss:
 
 
 def custom_criterion(
-    loss: Callable[[Any, Tensor], Tensor], outputs: Any, y: Tensor, dtype: torch.dtype
+    loss: Callable[[Any, Tensor], Tensor],
+    outputs: Any,
+    y: Tensor,
+    targets: Array | None,
+    kinds: Outputs,
+    dtype: torch.dtype,
 ) -> Criterion:
     module = None
     if isinstance(loss, nn.Module):
         loss = module = copy.deepcopy(loss).to("cpu", dtype)
-    wrapped = _CallableLoss(loss)
     with warnings.catch_warnings(action="ignore"):  # of the broadcasting that is being looked for
-        wrapped = _aligned(wrapped, outputs, y)
-        wrapped = replace(wrapped, sums=_sums(wrapped, outputs, y))
-    return Criterion(wrapped, _predictor(outputs, y), separable=False, module=module)
+        wrapped = _aligned(_CallableLoss(loss), outputs, y)
+    wrapped = replace(wrapped, sums=sums_rows(wrapped, outputs, y, targets))
+    criterion = Criterion(wrapped, separable=False, module=module)
+    if not (isinstance(outputs, Tensor) and outputs.is_floating_point()):
+        return criterion
+    if (inner := _inner_loss(wrapped, outputs, y)) is not None:
+        kinds.check(inner, outputs)
+    if not y.is_floating_point() and outputs.shape[1:2] > (1,) and has_labels(outputs, y):
+        if favours_labels(wrapped, outputs, y):
+            scored = partial(without_ignored_labels, wrapped)
+            return criterion._replace(predictor=Classes(), scored=scored)
+        readable = outputs.ndim == 2 and y.long().max() < outputs.shape[1]
+        return criterion._replace(predictor=Classes() if readable else None)
+    if squeezed(outputs.shape) != squeezed(y.shape):
+        return criterion
+    binary = isinstance(inner, OF_YES_OR_NO)
+    logits = isinstance(inner, nn.BCEWithLogitsLoss) and kinds.kind() not in PROBABILITIES
+    return criterion._replace(
+        predictor=YesOrNo(logits) if binary else Numbers(),
+        scored=partial(without_ignored_values, wrapped),
+    )
 
 
-def _predictor(outputs: Any, y: Tensor) -> Predictor | None:
-    if not isinstance(outputs, Tensor):
-        return None
-    labels = not y.is_floating_point() and outputs.shape[1:2] > (1,) and has_labels(outputs, y)
-    if labels and y.long().max() < outputs.shape[1]:
-        return Classes()
-    return Numbers() if squeezed(outputs.shape) == squeezed(y.shape) else None
+def _inner_loss(wrapped: _CallableLoss, outputs: Tensor, y: Tensor) -> nn.Module | None:
+    """The loss of torch's to which the callable hands some of the outputs unchanged, if any."""
+    found = []
+
+    def see(name: str, arguments: list[Tensor], result: Tensor) -> None:
+        # Poisson's loss has a setting that decides what it expects.
+        kind = None if name == "poisson_nll_loss" else module_for(getattr(functional, name, None))
+        if kind and arguments[0].numel() and torch.isin(arguments[0], outputs).all():
+            found.append(kind())
+
+    with Tracer(see):
+        wrapped(outputs.clone(), y.clone())
+    return found[0] if found else None
 
 
 def _aligned(wrapped: _CallableLoss, outputs: Any, y: Tensor) -> _CallableLoss:
@@ -95,21 +132,3 @@ def _broadcasts(wrapped: _CallableLoss, outputs: Any, y: Tensor) -> bool:
     with Tracer(see):
         wrapped(outputs, y.clone())
     return any(found)
-
-
-@torch.no_grad()
-def _sums(wrapped: _CallableLoss, outputs: Any, y: Tensor) -> bool:
-    """Whether the loss doubles when every row is given twice."""
-
-    def twice(leaf: Any) -> Any:
-        if isinstance(leaf, dict):  # of a class that torch does not look into
-            return tree_map(twice, dict(leaf))
-        has_rows = isinstance(leaf, Tensor) and leaf.shape[:1] == y.shape[:1]
-        return torch.cat([leaf, leaf]) if has_rows else leaf
-
-    once = wrapped(outputs, y.clone())[0]
-    try:
-        doubled = wrapped(tree_map(twice, outputs), twice(y))[0]
-    except (*REFUSALS, AttributeError):  # outputs that cannot be rebuilt with more rows
-        return False
-    return bool(once != 0) and bool(torch.isclose(doubled, 2 * once, rtol=1e-4, atol=0))

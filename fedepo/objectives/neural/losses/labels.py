@@ -4,6 +4,9 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
+#: The label that does not count, in torch and in Hugging Face's collators.
+IGNORED = -100
+
 
 def labels_for(outputs: Tensor, targets: Tensor) -> Tensor:
     labels = targets.long()

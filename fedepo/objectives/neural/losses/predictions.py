@@ -1,6 +1,7 @@
-"""What a model's outputs predict. The loss decides how they are read."""
+"""What a model's outputs predict. The loss and the kind of the outputs decide how they are read."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from fedepo.arrays import Array
 from fedepo.metrics.base import Predictions
-from fedepo.objectives.neural.losses.labels import labels_for
+from fedepo.objectives.neural.losses.labels import IGNORED, labels_for
 
 
 class Predictor(ABC):
@@ -17,18 +18,20 @@ class Predictor(ABC):
 
     @abstractmethod
     def __call__(self, outputs: Tensor, targets: Tensor, probabilities: bool) -> Predictions:
-        """With the rows still on axis 0."""
+        """Those that count, in the shapes that scikit-learn's metrics take."""
 
-    def counted(self, predictions: Predictions) -> Predictions:
-        """One client's predictions, in the shapes that scikit-learn's metrics take."""
-        return predictions
+    def merged(self, parts: Sequence[Predictions]) -> Predictions:
+        """Where masks or padding leave no common columns, all entries form one."""
+        if len({part.targets.shape[1:] for part in parts}) > 1:
+            parts = [_entries(part, np.ones(part.targets.shape, bool)) for part in parts]
+        return Predictions.merged(parts)
 
 
 @dataclass(frozen=True)
 class Classes(Predictor):
     """One output per class on axis 1. Further axes hold further samples, such as pixels."""
 
-    ignored: int = -100
+    ignored: tuple[int, ...] = (IGNORED,)
     #: Whether the targets are probabilities, and not labels.
     soft: bool = False
 
@@ -36,25 +39,22 @@ class Classes(Predictor):
         outputs = outputs if outputs.ndim > 1 else outputs[None]
         if self.soft:
             outputs = outputs.reshape(targets.shape)
-        labels = targets.argmax(1) if self.soft else labels_for(outputs, targets)
+            labels = _array(targets.argmax(1).where(targets.any(1), IGNORED))
+        else:
+            labels = _array(labels_for(outputs, targets))
+        kept = ~np.isin(labels, self.ignored) & (labels >= 0) & (labels < outputs.shape[1])
         chances = None
         if probabilities:
             scores = outputs.cpu().double().movedim(1, -1)
             given = (scores >= 0).all() and ((scores.sum(-1) - 1).abs() < 1e-5).all()
-            chances = (scores if given else scores.softmax(-1)).numpy()
-        return Predictions(_array(labels), _array(outputs.argmax(1)), chances)
-
-    def counted(self, predictions: Predictions) -> Predictions:
-        labels, predicted, chances = predictions
-        kept = labels != self.ignored
-        if chances is not None:
-            chances = chances[kept][:, 1] if chances.shape[-1] == 2 else chances[kept]
-        return Predictions(labels[kept], predicted[kept], chances)
+            chances = (scores if given else scores.softmax(-1)).numpy()[kept]
+            chances = chances[:, 1] if chances.shape[1] == 2 else chances
+        return Predictions(labels[kept], _array(outputs.argmax(1))[kept], chances)
 
 
 @dataclass(frozen=True)
 class YesOrNo(Predictor):
-    """One output per label: its logit, or its probability."""
+    """One output per label: its logit, or its probability. A target of NaN does not count."""
 
     logits: bool
 
@@ -62,18 +62,32 @@ class YesOrNo(Predictor):
         outputs = outputs.reshape(targets.shape).cpu().double()
         yes = outputs > (0.0 if self.logits else 0.5)
         chances = _columns(outputs.sigmoid() if self.logits else outputs) if probabilities else None
-        return Predictions(_columns((targets > 0.5).long()), _columns(yes.long()), chances)
+        found = Predictions(_columns((targets > 0.5).long()), _columns(yes.long()), chances)
+        return _without_blanks(found, targets)
 
 
 @dataclass(frozen=True)
 class Numbers(Predictor):
-    """One output per target."""
+    """One output per target, or its logarithm. A target of NaN does not count."""
 
     task = "regression"
+    log: bool = False
 
     def __call__(self, outputs: Tensor, targets: Tensor, probabilities: bool) -> Predictions:
-        columns = _columns(targets), _columns(outputs.reshape(targets.shape))
-        return Predictions(*(each.astype(np.float64) for each in columns))
+        wanted, given = (
+            _columns(each).astype(np.float64) for each in (targets, outputs.reshape(targets.shape))
+        )
+        return _without_blanks(Predictions(wanted, np.exp(given) if self.log else given), targets)
+
+
+def _without_blanks(predictions: Predictions, targets: Tensor) -> Predictions:
+    kept = _columns(~targets.isnan())
+    return predictions if kept.all() else _entries(predictions, kept)
+
+
+def _entries(predictions: Predictions, kept: Array) -> Predictions:
+    targets, predicted, chances = predictions
+    return Predictions(targets[kept], predicted[kept], None if chances is None else chances[kept])
 
 
 def _array(values: Tensor) -> Array:

@@ -3,12 +3,13 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from fedepo.arrays import Array
 from fedepo.errors import InputError, lookup
 from fedepo.objectives.neural.batches.batch import Batch, call
-from fedepo.objectives.neural.batches.checks import check_binary, check_labels
+from fedepo.objectives.neural.batches.checks import check_binary, check_labels, check_signs
 from fedepo.objectives.neural.batches.store import Rows
 from fedepo.objectives.neural.losses.base import Criterion
 from fedepo.objectives.neural.losses.builtin import (
@@ -21,8 +22,8 @@ from fedepo.objectives.neural.losses.builtin import (
 )
 from fedepo.objectives.neural.losses.custom import custom_criterion
 from fedepo.objectives.neural.losses.labels import has_labels, squeezed
+from fedepo.objectives.neural.losses.outputs import PROBABILITIES, Kind, Outputs
 from fedepo.objectives.neural.model.flat import Network, trained_parameters
-from fedepo.objectives.neural.model.layers import plain_layers
 from fedepo.objectives.neural.model.probe import dry_run
 from fedepo.splits import TRAIN
 
@@ -54,9 +55,10 @@ def criterion_for(
 
     def fit(batch: Batch) -> Criterion:
         outputs, y = call(Network(module, "cpu").module, batch.inputs), batch.targets
-        chosen = _default(module, outputs, y, train.targets()) if loss is None else loss
+        kinds = Outputs(module, lambda model: call(model, batch.clone().inputs))
+        chosen = _default(outputs, y, train.targets(), kinds) if loss is None else loss
         if (known := recognised(chosen)) is None:
-            return custom_criterion(chosen, outputs, y, dtype)
+            return custom_criterion(chosen, outputs, y, train.targets(), kinds, dtype)
         if not isinstance(outputs, Tensor):
             raise InputError(
                 f"the model returns a {type(outputs).__name__}, but {type(known).__name__} needs "
@@ -64,20 +66,34 @@ def criterion_for(
             )
         known.to("cpu", dtype)
         if isinstance(known, OF_CLASSES) and outputs.shape[1:2] > (1,):
-            if not (y.is_floating_point() and y.shape == outputs.shape):
+            if y.is_floating_point() and y.shape == outputs.shape:
+                criterion = of_probabilities(known, outputs)
+            else:
                 for split, rows in data.items():
                     check_labels(rows, split, names, outputs.shape[1], known.ignore_index)
-                return of_labels(known, outputs, y)
-            return of_probabilities(known, outputs)
-        if isinstance(known, OF_YES_OR_NO):
-            for split, rows in data.items():
-                check_binary(rows, split, names)
-        return elementwise(known, outputs, y, train.targets())
+                criterion = of_labels(known, outputs, y)
+            if loss is None and kinds.kind("train") is kinds.kind() is Kind.SOFTMAX:
+                return criterion._replace(forward=_logarithms)
+        else:
+            if isinstance(known, OF_YES_OR_NO):
+                for split, rows in data.items():
+                    check_binary(rows, split, names)
+            elif isinstance(known, nn.SoftMarginLoss):
+                check_signs(train)
+            criterion = elementwise(known, outputs, y, train.targets(), kinds)
+        kinds.check(known, outputs)
+        return criterion
 
     return dry_run(fit, train, names)
 
 
-def _default(module: nn.Module, outputs: Any, y: Tensor, targets: Array | None) -> nn.Module:
+def _logarithms(model: Callable[..., Any], batch: Batch) -> Tensor:
+    """Logits whose softmax is the model's probabilities."""
+    chances: Tensor = call(model, batch.inputs)
+    return chances.clamp_min(torch.finfo(chances.dtype).tiny).log()
+
+
+def _default(outputs: Any, y: Tensor, targets: Array | None, kinds: Outputs) -> nn.Module:
     if not isinstance(outputs, Tensor):
         raise InputError(f"the model returns a {type(outputs).__name__}. Give a callable loss.")
     if squeezed(outputs.shape) != squeezed(y.shape):
@@ -91,5 +107,4 @@ def _default(module: nn.Module, outputs: Any, y: Tensor, targets: Array | None) 
             "integer targets of the outputs' shape may be amounts or yes-no labels. "
             'Give loss="mse" or loss="bce-with-logits".'
         )
-    last = (plain_layers(module) or [module])[-1]
-    return nn.BCELoss() if isinstance(last, nn.Sigmoid) else nn.BCEWithLogitsLoss()
+    return nn.BCELoss() if kinds.kind("train") in PROBABILITIES else nn.BCEWithLogitsLoss()

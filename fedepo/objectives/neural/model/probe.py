@@ -12,7 +12,7 @@ from torch.nn.parameter import is_lazy
 
 from fedepo.errors import InputError
 from fedepo.objectives.neural import rng
-from fedepo.objectives.neural.batches.batch import Batch, call
+from fedepo.objectives.neural.batches.batch import Batch
 from fedepo.objectives.neural.batches.store import Rows
 from fedepo.objectives.neural.losses.base import Criterion
 from fedepo.objectives.neural.model.flat import WRITES_TO_ITSELF, Network, trained_parameters
@@ -59,7 +59,7 @@ def dry_run(attempt: Callable[[Batch], T], rows: Rows, names: Sequence[str]) -> 
         batch = rows.take(picks)
         try:
             return attempt(batch.clone())
-        except InputError:
+        except (InputError, Warning):
             raise
         except Exception as error:
             failure = error
@@ -89,7 +89,7 @@ def _described(*tensors: Tensor) -> str:
 
 
 def _losses(network: Network, criterion: Criterion, batch: Batch) -> Tensor:
-    return criterion.per_row(call(network.module, batch.inputs), batch.targets)
+    return criterion.per_row(criterion.outputs(network.module, batch), batch.targets)
 
 
 def _probe(module: nn.Module, criterion: Criterion, batch: Batch) -> ModelProfile:
@@ -112,7 +112,7 @@ def _probe(module: nn.Module, criterion: Criterion, batch: Batch) -> ModelProfil
         _losses(network, criterion, fresh)
     normalises = any(isinstance(norm, _BatchNorm) for norm in network.norms)
     return ModelProfile(
-        mixes=normalises or not criterion.separable or _mixes(network, batch, random),
+        mixes=normalises or not criterion.separable or _mixes(network, criterion, batch, random),
         random=random,
         stateful=stateful,
         overwrites=any(tensor._version for tensor in given.tensors),
@@ -180,14 +180,14 @@ def _memory(network: Network, batch: Batch) -> Iterator[tuple[Batch, dict[int, i
 
 
 @torch.no_grad()
-def _mixes(network: Network, batch: Batch, random: bool) -> bool:
+def _mixes(network: Network, criterion: Criterion, batch: Batch, random: bool) -> bool:
     """Whether a batch gives other outputs than its two halves do."""
     network.set_mode("measure" if random else "train")
     network.flat.add_(0.1 * torch.randn_like(network.flat))  # a layer of zeros would hide it
 
     def outputs(rows: slice) -> Any:
         network.reset_buffers()
-        return call(network.module, batch[rows].clone().inputs)
+        return criterion.outputs(network.module, batch[rows].clone())
 
     middle = (len(batch) + 1) // 2
     try:

@@ -17,6 +17,8 @@ from tests.objectives.neural.oracle import (
     seeded,
 )
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*expects log-probabilities")
+
 WEIGHT = torch.tensor([1.0, 4.0, 0.5], dtype=torch.float64)
 
 
@@ -104,11 +106,6 @@ def test_a_squeezing_model_meets_a_column_of_targets_and_a_lone_row():
     model = seeded(nn.Linear(5, 1), Apply(torch.squeeze))
     data = with_targets(lambda y: y[:, None], classes=0)
     assert_matches_autograd(model, data, "mse", lambda o, y: F.mse_loss(o.view_as(y), y))
-
-
-def test_a_final_sigmoid_makes_the_default_plain_bce():
-    model = seeded(nn.Linear(5, 1), nn.Sigmoid())
-    assert_matches_autograd(model, pairs(classes=2), None, column(F.binary_cross_entropy))
 
 
 class Squared(nn.CrossEntropyLoss):
