@@ -10,6 +10,7 @@ from scipy.sparse import issparse
 from sklearn.utils.validation import check_array, column_or_1d
 
 from fedepo.arrays import Array, Floats, Indices
+from fedepo.data.base import Impute
 from fedepo.data.files import natural_order
 from fedepo.data.limits import room_for
 from fedepo.data.tables.encoding import Columns, Names
@@ -44,11 +45,11 @@ def as_frame(X: Any) -> pd.DataFrame:
     return X.set_axis(names if names.is_unique else list(map(str, range(len(names)))), axis=1)
 
 
-def fit_encoding(frame: pd.DataFrame) -> tuple[Floats, Encoding]:
+def fit_encoding(frame: pd.DataFrame, impute: Impute) -> tuple[Floats, Encoding]:
     """The model's inputs, and how to make them of new rows."""
     columns = Columns({name: _feature(series) for name, series in frame.items()})
     rows = np.arange(len(frame))
-    inputs, _, saved, _ = columns.encode(rows, rows[:0], "float64")
+    inputs, _, saved, _ = columns.encode(rows, rows[:0], "float64", impute)
     assert saved is not None
     if not inputs.shape[1]:
         raise InputError("X has no column to learn from: each is blank or an identifier.")

@@ -18,14 +18,16 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from fedepo.algorithms.base import Algorithm
 from fedepo.algorithms.epo_al_plus import EPOALPlus
 from fedepo.api.estimator_inputs import as_frame, encode, fit_encoding, read_labels, rows_by_client
-from fedepo.api.train import train
+from fedepo.api.options import run_config
+from fedepo.api.run import run_problem
 from fedepo.arrays import Array, Floats
-from fedepo.config import Natural, check
+from fedepo.config import Seed, check
 from fedepo.errors import InputError, lookup
 from fedepo.metrics.base import Metric
 from fedepo.metrics.resolve import Metrics, resolve_metrics
 from fedepo.objectives.models import MLP, Linear
 from fedepo.objectives.preference import Preference
+from fedepo.objectives.problem import Problem
 from fedepo.randomness import Purpose, stream
 
 _TOLERANCE = 1e-6
@@ -79,9 +81,11 @@ class _FairEstimator(BaseEstimator, ABC):
         validate_data(self, X, y, skip_check_array=True)
         targets, outputs = self._fit_targets(read_labels(y, len(frame)))
         rows = rows_by_client(clients, len(frame))
-        inputs, self._encoding = fit_encoding(frame)
-
         linear = lookup("model", self.model, {"linear": True, "mlp": False})
+        inputs, self._encoding = fit_encoding(
+            frame, None if outputs > 1 else "mean" if linear else "mode"
+        )
+
         recipe, seed = Linear() if linear else MLP(hidden=self.hidden), self._seed()
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(int(stream(seed, Purpose.MODEL).integers(2**63)))
@@ -92,22 +96,30 @@ class _FairEstimator(BaseEstimator, ABC):
         preference: Any = self.preference
         if hasattr(preference, "items"):  # a Series goes by label, even if the labels are numbers
             preference = dict(preference.items())
-        result = train(
+        options = {
+            "seed": seed,
+            "tolerance": _TOLERANCE if certifies else None,
+            "batch_size": self.batch_size,
+            "backend": self.backend,
+            "threads": 1 if small else None,
+        }
+        config = run_config(self.algorithm, self.rounds, options, self.fit)
+        problem = Problem.from_torch(
             module.to(torch.float64 if linear else torch.float32),
             {name: (inputs[own], targets[own]) for name, own in rows.items()},
             l2=recipe.l2 if self.l2 is None and not self.generalize else self.l2,
-            algorithm=self.algorithm,
             preference=preference,
-            rounds=self.rounds,
             metrics=[self._on_labels(metric) for metric in resolve_metrics(self.metrics)],
             generalize=self.generalize,
             shrinkage=self.shrinkage,
             seed=seed,
-            tolerance=_TOLERANCE if certifies else None,
-            batch_size=self.batch_size,
-            backend=self.backend,
-            threads=1 if small else None,
         )
+        problem = replace(  # so that a diagnosis can name the classes and the columns
+            problem,
+            description={"classes": [str(each) for each in getattr(self, "classes_", ())]},
+            preprocessing={"columns": self._encoding},
+        )
+        result = run_problem(problem, config, folder=None, resume=False)
         if result.status == "interrupted":  # or a search would go on, and score half a fit
             raise KeyboardInterrupt
         if result.status == "diverged" or (certifies and result.status != "converged"):
@@ -146,7 +158,7 @@ class _FairEstimator(BaseEstimator, ABC):
     def _seed(self) -> int:
         if self.random_state is None or isinstance(self.random_state, np.random.RandomState):
             return int(np.random.default_rng(self.random_state).integers(2**32))
-        return int(check("random_state", self.random_state, Natural))
+        return int(check("random_state", self.random_state, Seed))
 
     def _outputs(self, X: Any) -> Floats:
         check_is_fitted(self)

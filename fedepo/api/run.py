@@ -39,7 +39,7 @@ def run(
         config, keys = load_without_problem(overrides)
         folder, problem = output_folder(out, resume), scenario.updated(**keys)
     else:
-        config = loaded = load(scenario, overrides)
+        config = loaded = load(scenario, overrides, Path(out) if out and resume else None)
         folder, problem = output_folder(out, resume), build_problem(loaded)
     return run_problem(
         problem, config if algorithm is None else config.using(algorithm), folder, resume

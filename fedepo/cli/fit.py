@@ -11,6 +11,7 @@ import typer
 from fedepo.cli.arguments import Assignments, Out, Resume, in_flags, output_folder
 from fedepo.cli.run import train
 from fedepo.cli.terminal import err, say
+from fedepo.data.files import unpacked_name
 from fedepo.data.partitions import IID
 from fedepo.data.tables.source import Table
 from fedepo.errors import InputError
@@ -89,7 +90,7 @@ def _scenario(data: dict[str, Any], model: str | None, overrides: dict[str, Any]
     table = {
         "generalize": True,
         "dtype": "float64",
-        "data": {"source": Table.name, "center_label": True} | given,
+        "data": {"source": Table.name} | given,
         "model": {} if model is None else {"kind": model},
         "engine": {"backend": "local"},
     }
@@ -107,4 +108,4 @@ def _name(tables: list[str]) -> str:
     path = Path(tables[0]).absolute()
     if len(tables) > 1 or not path.exists():
         path = path.parent
-    return re.sub(r"[^\w.-]+", "-", Path(path.name.removesuffix(".gz")).stem).strip(".-") or "table"
+    return re.sub(r"[^\w.-]+", "-", Path(unpacked_name(path)).stem).strip(".-") or "table"

@@ -11,12 +11,13 @@ import typer
 from fedepo.api.load import predictions_csv
 from fedepo.cli.arguments import in_flags
 from fedepo.cli.terminal import err, say
+from fedepo.data.files import PACKED
 from fedepo.data.tables.reading import Reading
 from fedepo.errors import InputError, RunError, suggest
 from fedepo.runs.formats import HISTORY
 from fedepo.runs.loading import parse_overrides
 
-_OTHER_FORMATS = (".xlsx", ".xls", ".parquet", ".gz", ".tsv", ".json", ".toml", ".safetensors")
+_OTHER_FORMATS = (".xlsx", ".xls", ".parquet", ".tsv", ".json", ".toml", ".safetensors", *PACKED)
 
 
 def command(

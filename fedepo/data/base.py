@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from fedepo.errors import InputError
 from fedepo.splits import TEST, TRAIN, VALIDATION
 
 Task = Literal["classification", "regression"]
+#: What stands for an unknown category: the mean of the known ones' indicators, the commonest, or
+#: all zeros. Only a linear model is sure to predict between the categories for their mean.
+Impute = Literal["mean", "mode"] | None
 #: The splits as `Pool.splits` numbers them, so that a mask of the test rows will do for it.
 OWN_SPLITS = (TRAIN, TEST, VALIDATION)
 
@@ -31,7 +34,7 @@ class Encoded(NamedTuple):
 class Features(Protocol):
     """Raw features. They are encoded last, so that nothing is ever fitted to a held-out row."""
 
-    def encode(self, train: Indices, held_out: Indices, dtype: str) -> Encoded: ...
+    def encode(self, train: Indices, held_out: Indices, dtype: str, impute: Impute) -> Encoded: ...
 
 
 class Numbers(NamedTuple):
@@ -40,7 +43,7 @@ class Numbers(NamedTuple):
     values: Array
     divisor: float = 1.0
 
-    def encode(self, train: Indices, held_out: Indices, dtype: str) -> Encoded:
+    def encode(self, train: Indices, held_out: Indices, dtype: str, impute: Impute) -> Encoded:
         def scaled(rows: Indices) -> Array:
             return np.divide(self.values[rows], self.divisor, dtype=dtype)
 
@@ -87,6 +90,8 @@ class UserFiles(Source):
     """A source that reads the user's files. It leaves a label of numbers as numbers."""
 
     paths = ("path", "test_path", "validation_path")
+    #: Keys that are on by default, but were off in a stored run that lacks them.
+    later_keys: ClassVar[tuple[str, ...]] = ("center_label",)
 
     #: A file, a folder, a glob, or a list of these.
     path: tuple[str, ...] | str
@@ -95,8 +100,8 @@ class UserFiles(Source):
     #: By default the label and the model decide.
     task: Task | None = None
     #: Whether a regression's intercept is measured from the mean of the training labels, so that
-    #: the L2 term pulls predictions to that mean and not to zero. By default, with `generalize`.
-    center_label: bool | None = None
+    #: the L2 term pulls predictions to that mean and not to zero.
+    center_label: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -104,3 +109,7 @@ class UserFiles(Source):
             raise InputError(
                 "validation_path and data.validation_fraction exclude each other. Keep one."
             )
+
+    @classmethod
+    def defaults(cls) -> dict[str, Any]:
+        return super().defaults() | dict.fromkeys(cls.later_keys, False)

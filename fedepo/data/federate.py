@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fedepo.arrays import Array, Indices
-from fedepo.data.base import OWN_SPLITS, Pool, Source, Task, UserFiles
-from fedepo.data.labels import with_task
+from fedepo.data.base import OWN_SPLITS, Impute, Pool, Source, Task, UserFiles
+from fedepo.data.labels import quantities, with_task
 from fedepo.data.partitions import IID, Dirichlet, Partition, rows_by_value, share_out
 from fedepo.errors import InputError, listing
 from fedepo.randomness import Purpose, stream
@@ -55,12 +55,13 @@ def federate(
     dtype: str,
     tuning: float = 0.0,
     task: Task | None = None,
+    impute: Impute = "mean",
 ) -> FederatedData:
     """Read, deal, split and encode.
 
     With `tuning` the test rows are left out, and that share of the training rows is held out for
     validation unless the source says how. `task` says what a label of numbers means where the
-    source does not.
+    source does not, and `impute` what a regression takes for an unknown category.
     """
     pool = source.read(stream(seed, Purpose.DATA))
     if isinstance(source, UserFiles):
@@ -116,12 +117,15 @@ def federate(
         for split, rows in ({TRAIN: train} | held_out).items()
     }
     train, *others = chosen.values()
-    encoded = pool.features.encode(train, np.concatenate(others), dtype)
+    impute = impute if pool.classes is None else None
+    encoded = pool.features.encode(train, np.concatenate(others), dtype, impute)
     inputs = [
         encoded.train,
         *np.split(encoded.held_out, np.cumsum([len(x) for x in others[:-1]], dtype=int)),
     ]
-    labels = pool.labels.astype(dtype if pool.classes is None else np.int64)
+    labels = (
+        quantities(pool.labels, dtype) if pool.classes is None else pool.labels.astype(np.int64)
+    )
     clients = np.arange(len(names) + 1)
     return FederatedData(
         names=names,

@@ -8,6 +8,8 @@ from pathlib import Path
 from fedepo.data.base import UserFiles
 from fedepo.errors import InputError, suggest
 
+PACKED = (".gz", ".bz2", ".xz", ".zip")
+
 
 def find_files(given: str | Sequence[str], suffixes: Sequence[str], key: str) -> list[Path]:
     """A list keeps its order. Of a folder, the files with one of `suffixes` count."""
@@ -34,6 +36,10 @@ def files_by_split(source: UserFiles, suffixes: Sequence[str]) -> list[list[Path
     return list(found.values())
 
 
+def unpacked_name(file: Path) -> str:
+    return file.stem if file.suffix.lower() in PACKED else file.name
+
+
 def natural_order(name: str) -> tuple[list[str | tuple[int, str]], str]:
     """A sorting key that puts "site 2" before "site 10"."""
     parts = re.split(r"([0-9]+)", name.casefold())
@@ -49,7 +55,9 @@ def _of(path: Path, suffixes: Sequence[str], key: str) -> list[Path]:
             found = [
                 file
                 for file in path.iterdir()
-                if file.name.lower().removesuffix(".gz").endswith(tuple(suffixes))
+                if (name := unpacked_name(file)).lower().endswith(tuple(suffixes))
+                # Unpacking leaves the archive beside its content.
+                and (name == file.name or not (path / name).exists())
             ]
             trouble = f"the folder {path} holds no {', '.join(suffixes)} file."
         elif path.exists():

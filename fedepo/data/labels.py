@@ -1,14 +1,17 @@
 """Settles whether a label of numbers is a quantity or a set of classes."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
 
+from fedepo.arrays import Array
 from fedepo.data.base import Pool, Task
 from fedepo.data.limits import within
 from fedepo.errors import InputError
 
 _FEW = 20
+_DIGITS = 10
 
 
 def with_task(pool: Pool, task: Task | None) -> Pool:
@@ -18,8 +21,7 @@ def with_task(pool: Pool, task: Task | None) -> Pool:
         whole, few = not np.any(values % 1), len(values) <= _FEW
         if task is None:
             task = "classification" if len(values) == 2 or (whole and few) else "regression"
-            note = f"the label has {len(values):,} different numbers, so data.task is {task}."
-            pool = replace(pool, notes=[*pool.notes, note])
+            pool = replace(pool, notes=[*pool.notes, _explained(values, task)])
         if task == "regression":
             return pool
         way_out = 'For regression, use model.kind = "linear" or data.task = "regression".'
@@ -41,3 +43,43 @@ def with_task(pool: Pool, task: Task | None) -> Pool:
             f'every row has the label "{pool.classes[0]}". Classification needs two classes.'
         )
     return pool
+
+
+def quantities(labels: Array, dtype: str) -> Array:
+    """A regression's labels, if `dtype` can hold their squares and tell them apart."""
+    largest, limits = float(np.abs(labels).max()), np.finfo(dtype)
+    way_out = 'Rescale the label, or set dtype = "float64".'
+    if largest > float(limits.max) ** 0.5:
+        raise InputError(
+            f"the label reaches {largest:g}, whose square is too large for {dtype}. "
+            + (way_out if dtype == "float32" else "Rescale the label.")
+        )
+    step, deviation = largest * float(limits.eps), float((labels / (largest or 1)).std()) * largest
+    if dtype == "float32" and step > deviation / 50 > 0:
+        warnings.warn(
+            f"the label reaches {largest:g} but varies by only {deviation:.2g}, and float32 rounds "
+            f"it and the predictions by up to {step / 2:.2g}. Subtract a constant from it, or set "
+            'dtype = "float64".',
+            stacklevel=3,
+        )
+    return labels.astype(dtype)
+
+
+def _explained(values: Array, task: Task) -> str:
+    """A note on the guess. It is also a warning where the numbers do not look like classes."""
+    note = f"the label has {len(values):,} different numbers, so data.task is {task}."
+    numbered = values[0] in (0, 1) and bool(np.all(values == values[0] + np.arange(len(values))))
+    if task == "regression":
+        advice = ' If they stand for classes, set data.task = "classification".'
+        return note + advice * (numbered and len(values) > _FEW)
+    advice = 'If they are amounts, such as grades or counts, set data.task = "regression".'
+    if len(values) <= 2:
+        return note
+    if numbered and len(values) <= _DIGITS:
+        return f"{note} {advice}"
+    warnings.warn(
+        f"the label's numbers, from {values[0]:g} to {values[-1]:g}, are taken for classes that "
+        f'have no order. {advice} If they are classes, set it to "classification".',
+        stacklevel=4,
+    )
+    return note

@@ -6,17 +6,18 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 from unicodedata import normalize
 
 import numpy as np
 
 from fedepo.arrays import Array
-from fedepo.config import Count
+from fedepo.config import Size, at_most
+from fedepo.data.archives import read_bytes
 from fedepo.data.base import Numbers, Pool, UserFiles
 from fedepo.data.files import files_by_split, natural_order
 from fedepo.data.limits import within
-from fedepo.data.text import encoding_of, read_bytes
+from fedepo.data.text import encoding_of
 from fedepo.errors import InputError, listing
 
 
@@ -35,7 +36,7 @@ class Leaf(UserFiles):
     name = "leaf"
 
     #: A shape for each sample, such as (1, 28, 28) for FEMNIST's 784 numbers.
-    shape: tuple[Count, ...] | None = None
+    shape: Annotated[tuple[Size, ...], at_most(60)] | None = None
 
     def read(self, rng: np.random.Generator) -> Pool:
         files = self._files()

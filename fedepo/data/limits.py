@@ -1,9 +1,9 @@
 """The sizes beyond which data is refused at once, before it exhausts the machine."""
 
 import numpy as np
-import psutil
 
 from fedepo.errors import InputError
+from fedepo.memory import require_memory
 
 LIMITS = {
     "rows": 50_000_000,
@@ -16,18 +16,19 @@ LIMITS = {
 }
 
 
+class TooLargeError(InputError):
+    """Data beyond a limit."""
+
+
 def within(what: str, count: int, place: str, way_out: str) -> None:
     """Refuse a count above the limit on `what`."""
     if count > LIMITS[what]:
-        raise InputError(f"{place}: {count:,} {what}, but the limit is {LIMITS[what]:,}. {way_out}")
+        raise TooLargeError(
+            f"{place}: {count:,} {what}, but the limit is {LIMITS[what]:,}. {way_out}"
+        )
 
 
 def room_for(values: int, dtype: str, place: str, way_out: str) -> None:
     """Refuse a matrix of inputs that is beyond the limit, or larger than the machine's memory."""
     within("input values", values, place, way_out)
-    needed, memory = values * np.dtype(dtype).itemsize, psutil.virtual_memory().total
-    if needed > memory:
-        raise InputError(
-            f"{place} needs {needed / 1e9:.1f} GB, but this machine has {memory / 1e9:.1f} GB. "
-            + way_out
-        )
+    require_memory(values * np.dtype(dtype).itemsize, place, way_out)

@@ -1,11 +1,7 @@
-"""Reads the bytes of a data file, and tells which encoding they are in."""
+"""Tells which encoding a data file is in."""
 
 import codecs
-import gzip
-import zlib
-from pathlib import Path
 
-from fedepo.data.limits import LIMITS, within
 from fedepo.errors import InputError
 
 # UTF-32 comes first, since its mark starts with that of UTF-16.
@@ -17,40 +13,20 @@ _MARKS = {
 WINDOWS = "windows-1252"
 
 
-def read_bytes(file: Path) -> bytes:
-    """A file's content, unpacked if it is gzipped."""
-    try:
-        within("bytes", file.stat().st_size, file.name, "Use a sample of it.")
-        content = file.read_bytes()
-        if content.startswith(b"\x1f\x8b"):
-            with gzip.open(file) as packed:
-                content = b"".join(_pieces(packed, file.name))
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"{file}: {getattr(error, 'strerror', None) or error}.") from None
-    return content
-
-
 def encoding_of(content: bytes, name: str, given: str | None = None) -> str:
     """An encoding that decodes all of `content`. `given` is for files that are not Unicode."""
     marked = next((each for each, marks in _MARKS.items() if content.startswith(marks)), None)
     encoding = marked or _unmarked(content, name, given)
     try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError as error:
+        text = codecs.getincrementaldecoder(encoding)().decode(content, final=True)
+        if encoding == given:
+            text.encode()  # some codecs let half of a surrogate pair through
+    except UnicodeError as error:
         raise _undecodable(name, error, encoding) from None
     if (zero := text.find("\0")) >= 0:
         line = text.count("\n", 0, zero) + 1
         raise InputError(f"{name}, line {line}: this is not text. Save the file again as UTF-8.")
     return encoding
-
-
-def _pieces(packed: gzip.GzipFile, name: str) -> list[bytes]:
-    pieces, size = [], 0
-    while size <= LIMITS["bytes"] and (piece := packed.read(2**24)):
-        pieces.append(piece)
-        size += len(piece)
-    within("bytes", size, name, "Use a sample of it.")
-    return pieces
 
 
 def _unmarked(content: bytes, name: str, given: str | None) -> str:
@@ -70,8 +46,9 @@ def _unmarked(content: bytes, name: str, given: str | None) -> str:
     return given if given and content.isascii() else "utf-8"
 
 
-def _undecodable(name: str, error: UnicodeDecodeError, encoding: str) -> InputError:
-    line = error.object[: error.start].count(b"\n") + 1
+def _undecodable(name: str, error: UnicodeError, encoding: str) -> InputError:
+    placed = isinstance(error, UnicodeDecodeError) and error.object[: error.start]
+    line = (placed or b"").count(b"\n") + 1
     return InputError(
         f"{name}, line {line}: this is not {encoding.removesuffix('-sig').upper()} text. "
         "Save the file as UTF-8, or for a table name its encoding in data.encoding."

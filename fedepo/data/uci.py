@@ -12,11 +12,12 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 
 from fedepo.arrays import Indices
+from fedepo.data.archives import read_bytes
 from fedepo.data.base import Pool, Source
 from fedepo.data.locations import cache_folder, data_folders
 from fedepo.data.tables.encoding import Columns
 from fedepo.data.tables.reading import Reading
-from fedepo.data.text import encoding_of, read_bytes
+from fedepo.data.text import encoding_of
 from fedepo.errors import InputError
 
 if TYPE_CHECKING:

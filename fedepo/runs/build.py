@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fedepo.arrays import Floats
-from fedepo.data.base import Task, UserFiles
+from fedepo.data.base import Impute, Task, UserFiles
 from fedepo.data.federate import FederatedData, federate
 from fedepo.errors import InputError
 from fedepo.objectives.anchors import AnchorFamily
@@ -36,14 +36,13 @@ def build_problem(scenario: Scenario, tuning: float = 0.0) -> Problem:
 
     assert scenario.model is not None
     task = _TASKS.get(scenario.model.name)
-    data = federate(source, scenario.partition, seed, scenario.dtype, tuning, task)
-    center = None
+    impute: Impute = "mean" if isinstance(scenario.model, Linear) else "mode"
+    data = federate(source, scenario.partition, seed, scenario.dtype, tuning, task, impute)
+    center = False
     if isinstance(source, UserFiles):
-        if data.classes is None:
-            center = scenario.keys.get("generalize") or None
-            center = center if source.center_label is None else source.center_label
+        center = source.center_label and data.classes is None
         task = "regression" if data.classes is None else "classification"
-        source = dataclasses.replace(source, task=task, center_label=center)
+        source = dataclasses.replace(source, task=task)
     model = _resolved(scenario.model, data)
     filled = dataclasses.replace(
         scenario,
@@ -51,7 +50,7 @@ def build_problem(scenario: Scenario, tuning: float = 0.0) -> Problem:
         partition=data.partition,
         model=model,
     )
-    clients, w0 = _torch_clients(model, data, scenario.dtype, seed, bool(center))
+    clients, w0 = _torch_clients(model, data, scenario.dtype, seed, center)
     return Problem(
         clients=clients,
         w0=w0,
@@ -110,11 +109,13 @@ def _torch_clients(
     given = (int(np.prod(shape)),) if model.flat else shape
     center = float(data.train.y.mean(dtype=np.float64)) if centered else 0.0
     if center and intercept(module) is None:
-        warnings.warn(
-            "the label is not centered, since the model is not an nn.Sequential that ends in an "
-            "nn.Linear with a bias. If the label is far from zero, add its mean in the model.",
-            stacklevel=2,
-        )
+        if abs(center) > data.train.y.std(dtype=np.float64):
+            warnings.warn(
+                "the label is not centered, since the model is not an nn.Sequential that ends in "
+                f"an nn.Linear with a bias. Add its mean, {center:.6g}, in the model, and set "
+                "data.center_label = false.",
+                stacklevel=2,
+            )
         center = 0.0
     rows = {
         split: ArrayRows(x.reshape(len(x), *given), y - center if center else y, offsets)

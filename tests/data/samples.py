@@ -1,6 +1,9 @@
 """Small data files, and the shortest way to read them."""
 
 import gzip
+import io
+import tarfile
+import zipfile
 
 import numpy as np
 
@@ -43,6 +46,24 @@ def save(file, content):
     file.parent.mkdir(parents=True, exist_ok=True)
     file.write_bytes(content.encode() if isinstance(content, str) else content)
     return file
+
+
+def zipped(files):
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w") as archive:
+        for name, inner in files.items():
+            archive.writestr(zipfile.ZipInfo(name), inner, zipfile.ZIP_DEFLATED)
+    return content.getvalue()
+
+
+def tarred(files):
+    content = io.BytesIO()
+    with tarfile.open(fileobj=content, mode="w") as archive:
+        for name, text in files.items():
+            entry = tarfile.TarInfo(name)
+            entry.size = len(text.encode())
+            archive.addfile(entry, io.BytesIO(text.encode()))
+    return content.getvalue()
 
 
 def read(source, partition=None, seed=0, **options):

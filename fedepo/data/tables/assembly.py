@@ -10,12 +10,13 @@ import numpy as np
 
 from fedepo.arrays import Array, Floats
 from fedepo.data.base import Pool
+from fedepo.data.files import unpacked_name
 from fedepo.data.limits import within
 from fedepo.data.tables.cells import Cells, stacked
 from fedepo.data.tables.encoding import Columns, Names
-from fedepo.data.tables.features import AS_CATEGORIES, checked_names, feature_of, warn_if_mixed
-from fedepo.data.tables.formats import read_cells
-from fedepo.data.tables.notation import TOTAL
+from fedepo.data.tables.features import AS_CATEGORIES, feature_of, warn_if_alike, warn_if_mixed
+from fedepo.data.tables.formats import check_rows, read_cells
+from fedepo.data.tables.notation import TOTAL, bare
 from fedepo.data.tables.reading import key_of, words
 from fedepo.data.tables.settings import TableSettings
 from fedepo.data.tables.values import FEW, Column
@@ -34,14 +35,14 @@ def assemble(
     """With `by_file`, each file is a client."""
     cells = _read(table, [*train, *test, *validation])
     categorical = {key_of(name) for name in words(table.categorical)}
-    labels = _labels(Column(cells, 0, table), table, key_of(table.label) in categorical)
+    labels, merged = _labels(Column(cells, 0, table), table, key_of(table.label) in categorical)
     unlabelled = labels.codes < 0 if isinstance(labels, Names) else np.isnan(labels)
     owners = _owners_by_file(cells, train, test, validation) if by_file else None
     if table.client is not None:
         owners = _owners(Column(cells, 1, table), table)
     unowned = np.zeros(len(cells), bool) if owners is None else owners.codes < 0
     kept = np.flatnonzero(~unlabelled & ~unowned)
-    notes = [*cells.notes, *_dropped(cells, unlabelled, unowned & ~unlabelled)]
+    notes = [*cells.notes, *merged, *_dropped(cells, unlabelled, unowned & ~unlabelled)]
     if not len(kept):
         raise InputError(f"data.path: no row is left. {' '.join(notes)}")
     if owners is not None:
@@ -61,7 +62,7 @@ def assemble(
         raise InputError(f"{cells.origins[0].name}: no column is left to use as a feature.")
     saved = ("missing", "not_missing", "decimal", "encoding")
     return Pool(
-        Columns(features, {key: getattr(table, key) for key in saved}),
+        Columns(features, {key: getattr(table, key) for key in saved}, table.impute_categories),
         labels.codes if isinstance(labels, Names) else labels,
         labels.names if isinstance(labels, Names) else None,
         splits=np.repeat(range(3), [len(train), len(test), len(validation)])[cells.files],
@@ -82,6 +83,8 @@ def _read(table: TableSettings, files: Sequence[Path]) -> Cells:
     parts: list[Cells] = []
     seen: set[str] = set()
     rows = 0
+    if len(files) > 1:
+        check_rows(files)
     for file in files:
         part = read_cells(file, list(wanted), table, os.path.relpath(file, root))
         if table.features is None:
@@ -110,22 +113,42 @@ def _read(table: TableSettings, files: Sequence[Path]) -> Cells:
     return stacked(parts)
 
 
-def _labels(column: Column, table: TableSettings, categorical: bool) -> Floats | Names:
+def _labels(
+    column: Column, table: TableSettings, categorical: bool
+) -> tuple[Floats | Names, list[str]]:
+    """With a note if some spellings were merged."""
     if table.task == "regression":
-        return column.numbers(', or set data.task = "classification"')
+        return column.numbers(', or set data.task = "classification"'), []
     if not categorical and column.is_numeric():
-        return column.numbers(AS_CATEGORIES)
+        return column.numbers(AS_CATEGORIES), []
     within("classes", column.variety()[0], f'column "{column.name}"', "Is data.label right?")
     if not categorical and column.is_quantities():
         column.numbers(". Write numbers without their unit" + AS_CATEGORIES)
     if not categorical:
         warn_if_mixed(column)
-    return _settled(column, table)
+    found, notes = _merged(column.names()) if table.merge_labels else (column.names(), [])
+    return _settled(column, found, table), notes
+
+
+def _merged(labels: Names) -> tuple[Names, list[str]]:
+    """Of the spellings that differ only by stray punctuation, the shortest stands for all."""
+    shortest = {bare(name): name for name in sorted(labels.names, key=len, reverse=True)}
+    meant = {name: shortest[bare(name)] for name in labels.names}
+    names = [name for name in labels.names if meant[name] == name]
+    if not (strays := [name for name in labels.names if meant[name] != name]):
+        return labels, []
+    places = {name: place for place, name in enumerate(names)}
+    codes = np.array([*(places[name] for name in meant.values()), -1])[labels.codes]
+    return Names(codes, names), [
+        f"labels with stray punctuation: {listing(strays)} read as "
+        f"{listing([meant[name] for name in strays])}. To keep them apart, set "
+        "data.merge_labels = false."
+    ]
 
 
 def _owners(column: Column, table: TableSettings) -> Names:
     within("clients", column.variety()[0], f'column "{column.name}"', "Is data.client right?")
-    found = _settled(column, table)
+    found = _settled(column, column.names(), table)
     if totals := [name for name in found.names if TOTAL.fullmatch(name)]:
         warnings.warn(
             f'column "{column.name}" has {listing(totals)}, which is taken for a client. '
@@ -135,9 +158,9 @@ def _owners(column: Column, table: TableSettings) -> Names:
     return found
 
 
-def _settled(column: Column, table: TableSettings) -> Names:
+def _settled(column: Column, found: Names, table: TableSettings) -> Names:
     """Names that decide whether a row is kept. Beside "EU", "NA" may well be North America."""
-    found = checked_names(column)
+    warn_if_alike(column.name, found)
     if len(found.names) > max(FEW, 0.9 * len(found.codes)):
         warnings.warn(
             f'column "{column.name}" looks like an identifier: nearly every row has its own value.',
@@ -161,7 +184,7 @@ def _owners_by_file(
     split = "train(ing)?|test" + "|val(id(ation)?)?|dev" * bool(validation)
 
     def stem(file: Path) -> str:
-        name = Path(file.name.removesuffix(".gz")).stem
+        name = Path(unpacked_name(file)).stem
         return (
             re.sub(f"(?i)[-_. ]({split})$|^({split})([-_. ]|$)", "", name)
             if test or validation

@@ -39,6 +39,8 @@ class Cells:
     notes: Sequence[str] = ()
     #: For one file: its header and the rows below, blank ones too, with nothing tidied or left out.
     as_written: Callable[[], tuple[Sequence[str], Iterable[Row]]] | None = None
+    #: Whether the row that gave the names looks like data.
+    headless: bool = False
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -57,8 +59,10 @@ class Cells:
         for name, reason in wanted.items():
             places = found.get(key_of(name), [])
             if not places:
+                hint = " If the file has no header row, name its columns in data.header."
                 raise InputError(
                     f'{file}: no column "{name}" ({reason}). {suggest(name, self.names)}'
+                    + hint * self.headless
                 )
             if len(places) > 1:
                 raise InputError(

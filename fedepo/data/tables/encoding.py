@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fedepo.arrays import Array, Floats, Indices
-from fedepo.data.base import Encoded
+from fedepo.data.base import Encoded, Impute
 from fedepo.data.limits import room_for
 from fedepo.errors import InputError, listing
 
@@ -26,9 +26,11 @@ class Columns:
     values: Mapping[str, Floats | Names]
     #: The settings with which to read new rows, saved beside what is fitted.
     reading: Mapping[str, Any] = field(default_factory=dict)
+    impute_categories: bool = True
 
-    def encode(self, train: Indices, held_out: Indices, dtype: str) -> Encoded:
-        fitted = [_fit(name, column, train) for name, column in self.values.items()]
+    def encode(self, train: Indices, held_out: Indices, dtype: str, impute: Impute) -> Encoded:
+        impute = impute if self.impute_categories else None
+        fitted = [_fit(name, column, train, impute) for name, column in self.values.items()]
         inputs, notes = self.apply(fitted, np.concatenate([train, held_out]), dtype)
         saved = {"kind": "table", "columns": fitted, "reading": dict(self.reading)}
         return Encoded(inputs[: len(train)], inputs[len(train) :], saved, notes)
@@ -44,7 +46,7 @@ class Columns:
             way_out = f'"{widest}" alone has {max(widths):,} categories: put it in data.ignore.'
         room_for(len(rows) * sum(widths), dtype, "the encoded table", way_out)
         inputs = np.zeros((len(rows), sum(widths)), dtype)
-        imputed, absent, unseen = {}, {}, {}
+        imputed, filled, absent, unseen = {}, {}, {}, {}
         for each, start in zip(fitted, np.cumsum([0, *widths]), strict=False):
             name, column = each["name"], self.values[each["name"]]
             if isinstance(column, Names):
@@ -53,26 +55,41 @@ class Columns:
                 found = np.array([*(places.get(text, -1) for text in column.names), -1])[codes]
                 known = np.flatnonzero(found >= 0)
                 inputs[known, start + found[known]] = 1
-                absent[name] = int(np.sum(codes < 0))
-                unseen[name] = len(rows) - len(known) - absent[name]
+                unknown = found < 0
+                if "fill" in each:
+                    # Where training rows have blanks, the model has learnt what all zeros means.
+                    fill = unknown & (codes >= 0) if each["blanks"] else unknown
+                    inputs[fill, start : start + len(places)] = each["fill"]
+                    filled[name], unknown = int(fill.sum()), unknown & ~fill
+                absent[name] = int(np.sum(unknown & (codes < 0)))
+                unseen[name] = int(unknown.sum()) - absent[name]
             else:
                 numbers = column[rows]
                 missing = np.isnan(numbers)
                 imputed[name] = int(missing.sum())
                 if each["deviation"]:
-                    standard = (numbers - each["mean"]) / each["deviation"]
-                    inputs[:, start] = np.where(missing, 0, standard)
+                    with np.errstate(over="ignore"):
+                        standard = (numbers - each["mean"]) / each["deviation"]
+                        inputs[:, start] = np.where(missing, 0, standard)
+                    if np.isinf(inputs[:, start]).any():
+                        raise _too_large(name, numbers[~missing])
         return inputs, [
             *_note("missing numbers imputed with the training mean", imputed),
+            *_note("missing or new categories imputed from the training rows", filled),
             *_note("missing categories imputed as all zeros", absent),
             *_note("categories that no training row has, encoded as all zeros", unseen),
         ]
 
 
-def _fit(name: str, column: Floats | Names, train: Indices) -> dict[str, Any]:
+def _fit(name: str, column: Floats | Names, train: Indices, impute: Impute) -> dict[str, Any]:
     if isinstance(column, Names):
-        seen = np.unique(column.codes[train])
-        return {"name": name, "categories": [column.names[code] for code in seen if code >= 0]}
+        codes = column.codes[train]
+        seen, counts = np.unique(codes[codes >= 0], return_counts=True)
+        fitted: dict[str, Any] = {"name": name, "categories": [column.names[k] for k in seen]}
+        if impute and len(seen):
+            weights = counts if impute == "mean" else np.arange(len(seen)) == counts.argmax()
+            fitted |= {"fill": (weights / weights.sum()).tolist(), "blanks": bool(codes.min() < 0)}
+        return fitted
     numbers = column[train]
     numbers = numbers[~np.isnan(numbers)]
     # Rounding gives a constant such as 0.1 a tiny deviation, which would blow it up.
@@ -81,11 +98,15 @@ def _fit(name: str, column: Floats | Names, train: Indices) -> dict[str, Any]:
     with np.errstate(over="ignore", invalid="ignore"):
         mean, deviation = float(numbers.mean()), float(numbers.std())
     if not np.isfinite(deviation):
-        raise InputError(
-            f'column "{name}" holds {numbers[np.argmax(np.abs(numbers))]:g}, which is too large '
-            "to standardise. Rescale the column, or add that value to data.missing."
-        )
+        raise _too_large(name, numbers)
     return {"name": name, "mean": mean, "deviation": deviation}
+
+
+def _too_large(name: str, numbers: Floats) -> InputError:
+    return InputError(
+        f'column "{name}" holds {numbers[np.argmax(np.abs(numbers))]:g}, which is too large '
+        "to standardise. Rescale the column, or add that value to data.missing."
+    )
 
 
 def _note(what: str, counts: Mapping[str, int]) -> list[str]:

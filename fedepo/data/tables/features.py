@@ -10,7 +10,7 @@ import numpy as np
 from fedepo.arrays import Floats
 from fedepo.data.limits import within
 from fedepo.data.tables.encoding import Names
-from fedepo.data.tables.notation import FORMULA_ERRORS
+from fedepo.data.tables.notation import FORMULA_ERRORS, bare
 from fedepo.data.tables.values import FEW, Column
 from fedepo.errors import InputError, listing
 
@@ -54,20 +54,20 @@ def feature_of(column: Column, chosen: bool, categorical: bool) -> Floats | Name
         else:
             warn_if_mixed(column)
     within("categories", distinct, f'column "{name}"', "Put it in data.ignore.")
-    return checked_names(column)
-
-
-def checked_names(column: Column) -> Names:
-    """A column's names, with a warning if some are errors or are nearly the same."""
     found = column.names()
-    plain = {name: normalize("NFKC", name).casefold().rstrip(".") for name in found.names}
+    warn_if_alike(name, found)
+    return found
+
+
+def warn_if_alike(column: str, found: Names) -> None:
+    """For names that are nearly the same, or are a spreadsheet's errors."""
+    plain = {name: bare(normalize("NFKC", name).casefold().rstrip("!?")) for name in found.names}
     counts = Counter(plain.values())
     if alike := [name for name in found.names if counts[plain[name]] > 1]:
-        how = "only in case, character width or a final dot"
-        _warn(column.name, f"has values that differ {how}, kept apart: {listing(alike)}.")
-    if errors := [name for name in FORMULA_ERRORS if name.casefold() in counts]:
-        _warn(column.name, f"has the formula error {listing(errors)} as a name. See data.missing.")
-    return found
+        how = "only in case, character width or punctuation"
+        _warn(column, f"has values that differ {how}, kept apart: {listing(alike)}.")
+    if errors := [name for name in FORMULA_ERRORS if name.casefold().rstrip("!?") in counts]:
+        _warn(column, f"has the formula error {listing(errors)} as a name. See data.missing.")
 
 
 def warn_if_mixed(column: Column) -> None:

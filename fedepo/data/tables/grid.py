@@ -1,8 +1,10 @@
 """Finds the table in the rows of a text file or a worksheet: below any title, with a header."""
 
+import re
 from array import array
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple
 
@@ -12,11 +14,11 @@ import pyarrow.compute as pc
 
 from fedepo.data.limits import LIMITS, within
 from fedepo.data.tables.cells import Cells, Origin, Row
-from fedepo.data.tables.notation import TOTAL
+from fedepo.data.tables.notation import NUMBER, TOTAL
 from fedepo.data.tables.reading import key_of, tidy
 from fedepo.errors import InputError
 
-_HEAD_ROWS = 200
+HEAD_ROWS = 200
 _BATCH_CELLS = 200_000
 _FOOTNOTES = 50
 
@@ -26,12 +28,14 @@ class Layout(NamedTuple):
 
     #: How many of the wanted names the header has.
     matches: int
-    #: The share of the rows that have the usual width, or 0 if that is one cell.
+    #: The share of the rows that have the table's width, or 0 if that is one cell.
     regularity: float
     width: int
     #: How many of the rows that are not blank come before the data.
     skip: int
     names: Sequence[str]
+    #: Whether the names are those of the last skipped row, or else of `data.header`.
+    headed: bool = True
 
 
 def filled(rows: Iterable[Row]) -> Iterator[Row]:
@@ -41,7 +45,7 @@ def filled(rows: Iterable[Row]) -> Iterator[Row]:
 
 def head_of(rows: Iterable[Row]) -> list[Row]:
     """Enough rows to tell the layout from."""
-    return list(islice(rows, _HEAD_ROWS))
+    return list(islice(rows, HEAD_ROWS))
 
 
 def layout_of(head: Sequence[Row], wanted: Iterable[str], header: Sequence[str] | None) -> Layout:
@@ -50,8 +54,10 @@ def layout_of(head: Sequence[Row], wanted: Iterable[str], header: Sequence[str] 
         return Layout(0, 0, 0, 0, header or [])
     keys = {key_of(name) for name in wanted}
     rows = [cells for _, cells in head]
-    matches, skip = 0, 0
-    if header is None:
+    matches, headed = 0, header is None
+    if header is not None:  # above a table of three columns, a row of one cell is a title
+        skip = next((k for k, cells in enumerate(rows) if len(cells) > 1 or len(header) < 3), 0)
+    else:
         counts = [sum(map(bool, map(str.strip, cells))) for cells in rows]
         usual = sorted(counts)[len(counts) // 2]
         wide = [place for place, count in enumerate(counts) if 2 * count > usual]
@@ -59,7 +65,7 @@ def layout_of(head: Sequence[Row], wanted: Iterable[str], header: Sequence[str] 
         best = max(found, key=found.__getitem__)
         matches, skip, header = found[best], best + 1, [tidy(cell) for cell in rows[best]]
     widths = Counter(map(len, rows[skip:] or rows[-1:]))
-    width, count = widths.most_common(1)[0]
+    width = widths.most_common(1)[0][0]
     # A delimiter at the end of only the header, or of only the other rows, is harmless.
     named = max(place for place, name in enumerate([*header, ""], 1) if name or place == 1)
     padded = width > len(header) and not any(
@@ -70,8 +76,8 @@ def layout_of(head: Sequence[Row], wanted: Iterable[str], header: Sequence[str] 
     )
     if not (padded or named <= width <= len(header)):
         width = len(header)
-    regularity = count / widths.total() if width > 1 and widths[width] else 0
-    return Layout(matches, regularity, width, skip, [*header, *[""] * width][:width])
+    regularity = widths[width] / widths.total() if width > 1 else 0
+    return Layout(matches, regularity, width, skip, [*header, *[""] * width][:width], headed)
 
 
 def cells_of(rows: Iterable[Row], layout: Layout, origin: Origin) -> Cells:
@@ -86,7 +92,9 @@ def cells_of(rows: Iterable[Row], layout: Layout, origin: Origin) -> Cells:
                 f"{origin.name}, {origin.unit} {line}: the table has {width} columns, but this row "
                 f"has {len(cells)}. "
                 + (
-                    "Put quotes around a value that holds the delimiter."
+                    "data.header should name each column."
+                    if not (layout.headed or lines)
+                    else "Put quotes around a value that holds the delimiter."
                     if len(cells) > width
                     else "Complete the row, or delete it if it is no data."
                 )
@@ -109,15 +117,25 @@ def cells_of(rows: Iterable[Row], layout: Layout, origin: Origin) -> Cells:
         for place in range(width)
     ]
     table = Cells(layout.names, columns, [origin], np.zeros(len(lines), int), np.array(lines))
-    return _without_furniture(table, columns, layout.skip - 1)
+    table = _without_furniture(table, columns, layout.skip - layout.headed)
+    return replace(table, headless=layout.headed and _named_by_data(table))
 
 
 def below_header(rows: Iterable[Row], layout: Layout) -> tuple[Sequence[str], Iterator[Row]]:
     """See `Cells.as_written`."""
     rest, header = iter(rows), layout.names
     for _, cells in islice(filled(rest), layout.skip):
-        header = cells
+        header = cells if layout.headed else header
     return header, rest
+
+
+def _named_by_data(table: Cells) -> bool:
+    """Whether a name is a number, or is also a value of its column."""
+    return any(
+        any(re.match(pattern, name) for pattern in NUMBER.values())
+        or (column is not None and name in column[:HEAD_ROWS].to_pylist())
+        for name, column in islice(zip(table.names, table.columns, strict=True), 50)
+    )
 
 
 def _by_column(cells: list[str], width: int) -> pa.Array:

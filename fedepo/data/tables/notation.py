@@ -45,6 +45,17 @@ _DAYS = (
 DATE = f"(?i)^(?:(?:[a-z]+,? )?(?:{'|'.join(_DAYS)})(?:[T, ]+{_TIME}.*)?|{_TIME}:[0-9]{{2}}.*)$"
 
 
+def bare(name: str) -> str:
+    """A name without the punctuation that a sentence, a list or an export leaves around it.
+
+    Signs that can carry meaning stay, as in "A+", "A*", "5'", ".5" and "<=50K".
+    """
+    inner = name.rstrip(".,;:。 ").lstrip(",;: ")
+    if len(inner) > 2 and inner[0] == inner[-1] in "'\"`":
+        inner = inner[1:-1].rstrip(".,;:。 ").lstrip()
+    return inner or name
+
+
 def marks_shown(cells: Iterable[str]) -> set[str]:
     """The decimal marks of the cells that are a number with one mark only."""
     point, comma = re.compile(NUMBER["."]).match, re.compile(NUMBER[","]).match

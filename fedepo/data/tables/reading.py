@@ -35,8 +35,8 @@ class Reading(Config):
         for key in ("missing", "not_missing"):
             object.__setattr__(self, key, tuple(map(str, words(getattr(self, key)))))
         try:
-            "".encode(self.encoding or "utf-8")
-        except LookupError:
+            b"    ".decode(self.encoding or "utf-8", "ignore")
+        except (LookupError, ValueError):
             raise InputError(
                 f'encoding: unknown name "{self.encoding}". Try one such as "cp1250".'
             ) from None

@@ -9,6 +9,8 @@ from fedepo.errors import InputError
 
 @dataclass(frozen=True, kw_only=True)
 class TableSettings(Reading, UserFiles):
+    later_keys = (*UserFiles.later_keys, "merge_labels", "impute_categories")
+
     label: str
     client: str | None = None
     #: By default every other column.
@@ -16,6 +18,10 @@ class TableSettings(Reading, UserFiles):
     ignore: Words = ()
     #: Columns to read as categories even if they hold numbers.
     categorical: Words = ()
+    #: Whether labels that differ only by stray punctuation are one class.
+    merge_labels: bool = True
+    #: Whether a regression imputes a missing or new category, or encodes it as all zeros.
+    impute_categories: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from fedepo.data.limits import within
+from fedepo.data.limits import room_for, within
 from fedepo.data.tables.cells import Cells, Origin, Row
 from fedepo.data.tables.reading import Reading, tidy
 from fedepo.errors import InputError
@@ -21,14 +21,28 @@ def read_parquet(content: bytes, name: str, reading: Reading) -> Cells:
         file = parquet.ParquetFile(pa.BufferReader(content))
         within("rows", file.metadata.num_rows, name, "Use a sample of them.")
         within("columns", len(file.schema_arrow), name, "Is the table transposed?")
+        groups = map(file.metadata.row_group, range(file.num_row_groups))
+        within("bytes", sum(each.total_byte_size for each in groups), name, "Use a sample of it.")
+        values = file.metadata.num_rows * len(file.schema_arrow)
+        room_for(values, "float64", name, "Use fewer rows or columns.")
         table = file.read()
-    except (pa.ArrowException, OSError) as error:
+        table.validate(full=True)
+    except (pa.ArrowException, OSError, UnicodeError) as error:
         raise InputError(
             f"{name} is not a readable Parquet file ({error}). Save it again."
         ) from None
     # pandas stores an index that has no name as a column.
     table = table.drop_columns([n for n in table.column_names if n.startswith("__index_level_")])
     return _cells(table.column_names, table.columns, len(table), name, reading)
+
+
+def parquet_rows(content: bytes) -> int:
+    """From the footer alone. A damaged file has none, and reading it will say why."""
+    from pyarrow import parquet
+
+    with suppress(pa.ArrowException, OSError, UnicodeError):
+        return int(parquet.read_metadata(pa.BufferReader(content)).num_rows)
+    return 0
 
 
 def read_frame(frame: Any, reading: Reading) -> Cells:

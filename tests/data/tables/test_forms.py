@@ -1,6 +1,8 @@
 """A file as people save it gives the clean file's result, or a message that says where it fails."""
 
+import bz2
 import gzip
+import lzma
 import unicodedata
 
 import openpyxl
@@ -8,7 +10,16 @@ import pandas as pd
 import pytest
 
 from fedepo import InputError
-from tests.data.samples import CLEAN, HEADER, ROWS, assert_is_the_sample, read_table, save
+from tests.data.samples import (
+    CLEAN,
+    HEADER,
+    ROWS,
+    assert_is_the_sample,
+    read_table,
+    save,
+    tarred,
+    zipped,
+)
 
 TOP, BODY = CLEAN.split("\n", 1)
 
@@ -18,15 +29,43 @@ def delimited(mark):
 
 
 EUROPEAN = delimited(";").replace("000.5", "000,5").replace('"', "")
+FRAME = pd.DataFrame(ROWS, columns=HEADER)
+ALIGNED = """\
+hospital    âge  income  ward         outcome
+----------  ---  ------  -----------  -------
+Zürich      20   1000.5  café         0
+St. Mary's  40   3000.5  heart, east  1
+Zürich      40           café         1
+St. Mary's  20   1000.5               0
+Zürich           3000.5  heart, east  0
+"""
 FORMS = {
     "clean": CLEAN,
     **{e: CLEAN.encode(e) for e in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
     "windows-1252": CLEAN.encode("cp1252"),
     "gzip": gzip.compress(CLEAN.encode()),
+    "bzip2": bz2.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode()),
+    "zip": zipped({"licensed.csv": CLEAN}),
+    "zip of a folder from macOS": zipped(
+        {"d/": "", "d/.DS_Store": "?", "d/README.md": "?", "d/t.csv": CLEAN, "__MACOSX/d/t": "?"}
+    ),
+    "zip of Parquet": zipped({"t.parquet": FRAME.to_parquet()}),
+    "tar.gz": gzip.compress(tarred({"./._t.csv": "?", "./t.csv": CLEAN})),
+    "aligned left": ALIGNED,
+    "aligned below a title": "Visits of the year, by hospital\n\n" + ALIGNED,
+    "aligned with decimal commas": ALIGNED.replace("0.5", "0,5").replace("\n", "\r\n"),
+    "aligned with no-break spaces": ALIGNED.replace("  ", "\u00a0 "),
+    "printed by pandas": FRAME.fillna({"ward": "NA"}).to_string(index=False),
+    "printed with an index": FRAME.fillna({"ward": "NA"}).to_string(),
+    "spaces and quotes": FRAME.to_csv(sep=" ", index=False, na_rep="NA"),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "tabs": delimited("\t"),
     "pipes": delimited("|"),
+    "markdown": "".join(f"| {row} |\n" for row in delimited(" | ").splitlines()).replace(
+        "\n", "\n|:---|---:|---|---|---|\n", 1
+    ),
     "decimal commas": EUROPEAN,
     "decimal commas and tabs": EUROPEAN.replace(";", "\t"),
     "decimal commas and grouping": EUROPEAN.replace("000,5", ".000,5"),
@@ -73,15 +112,24 @@ def test_a_saved_form_gives_the_clean_result(tmp_path, form):
         (CLEAN.replace("income", "Ward"), '2 columns named "Ward"'),
         (
             CLEAN.replace("outcome", "outcomes"),
-            r'"outcome" \(data.label\). Did you mean "outcomes"',
+            r'"outcome" \(data.label\). Did you mean "outcomes"\?$',
         ),
         (CLEAN + "Total,120,8002,,2\n", 'line 7, column "hospital": "Total" marks a row of totals'),
         (CLEAN.encode() + "Zürich,1,2,a,0".encode("cp1252"), "line 7: this is not UTF-8"),
         (CLEAN.replace("40", "4\0"), "line 3: this is not text"),
         (gzip.compress(CLEAN.encode())[:-9], "t.csv: Compressed file ended"),
+        (bz2.compress(CLEAN.encode())[:-9], "t.csv: Compressed file ended"),
+        (zipped({"a.csv": CLEAN, "b.csv": CLEAN}), 'several files: "a.csv", "b.csv"'),
+        (zipped({}), "holds no file"),
+        (zipped({"mimetype": "", "content.xml": ""}), "Save it as xlsx"),
+        (zipped({"[Content_Types].xml": ""}), "not a readable xlsx"),
+        (b"7z\xbc\xaf\x27\x1c", "packed with 7z"),
+        ("hospital a b outcome\nA 1 2 0\nA 3 4 1\nA 5 1\n", "line 4: .* 4 columns, .* has 3"),
+        (CLEAN.replace("café", "x" * 2**18), "line 2: a cell has over 131,072 characters"),
+        (BODY, "no header row, name its columns in data.header"),
         (TOP, "no rows of data"),
         ("\n", "is empty"),
-        (b"PK\x03\x04 cut short", "not a readable xlsx"),
+        (b"PK\x03\x04 cut short", "damaged"),
         (b"PAR1 cut short PAR1", "not a readable Parquet"),
         (b"\xd0\xcf\x11\xe0", "Save it as plain xlsx"),
     ],
@@ -98,8 +146,28 @@ def test_a_guessed_code_page_is_reported_and_can_be_named(tmp_path):
     assert read_table(file, encoding="iso8859-2").names == ["Łódź"]
 
 
-def test_a_file_without_a_header_takes_its_names_from_the_scenario(tmp_path):
-    assert_is_the_sample(read_table(save(tmp_path / "t.data", BODY), header=HEADER))
+@pytest.mark.parametrize("content", [BODY, "|a remark\n" + BODY, ALIGNED.split("\n", 2)[2]])
+def test_a_file_without_a_header_takes_its_names_from_the_scenario(tmp_path, content):
+    assert_is_the_sample(read_table(save(tmp_path / "t.data", content), header=HEADER))
+
+
+def test_too_few_names_are_blamed_on_the_scenario(tmp_path):
+    with pytest.raises(InputError, match=r"data\.header should name each column"):
+        read_table(save(tmp_path / "t.data", BODY), header=["hospital", "x", "outcome"])
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "hospital body mass outcome\n  site 1       120       0\n  site 2        80       1",
+        "hospital  body mass  outcome\nsite 1    120        0\nsite 2    80         1",
+    ],
+    ids=["right", "left"],
+)
+def test_aligned_names_and_values_may_have_several_words(tmp_path, content):
+    data = read_table(save(tmp_path / "t.txt", content))
+    assert data.names == ["site 1", "site 2"]
+    assert data.preprocessing["columns"] == [{"name": "body mass", "mean": 100, "deviation": 20}]
 
 
 def test_parquet(tmp_path):

@@ -1,8 +1,10 @@
+import bz2
+
 import pytest
 
 from fedepo import InputError
 from fedepo.data.tables.source import Table
-from tests.data.samples import CLEAN, assert_is_the_sample, read, read_table, save
+from tests.data.samples import CLEAN, assert_is_the_sample, read, read_table, save, zipped
 
 MARY = 'âge,income,ward,outcome\n40,3000.5,"heart, east",1\n20,1000.5,,0\n'
 ZURICH = "Outcome;Ward;Income;Âge\n0;café;1000,5;20\n1;café;;40\n0;heart, east;3000,5;\n"
@@ -21,6 +23,13 @@ def folder(tmp_path):
 def test_one_file_per_client_from_a_folder_a_glob_or_a_list(folder):
     for path in (folder, folder / "*.[cC]*", [folder / "St. Mary's.csv", folder / "Z*"]):
         assert_is_the_sample(read_table(path, client=None))
+
+
+def test_packed_files_are_clients_too_but_not_beside_their_content(folder):
+    (folder / "St. Mary's.csv").unlink()
+    save(folder / "St. Mary's.csv.bz2", bz2.compress(MARY.encode()))
+    save(folder / "Zürich.CSV.zip", zipped({"Zürich.CSV": ZURICH}))
+    assert_is_the_sample(read_table(folder, client=None))
 
 
 def test_files_of_one_name_are_told_apart_by_their_folders(tmp_path):
