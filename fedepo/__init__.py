@@ -28,6 +28,7 @@ from fedepo.api.load import TrainedModel, load
 from fedepo.api.minimize import minimize
 from fedepo.api.run import run
 from fedepo.api.train import train
+from fedepo.engine.diagnoses.base import Diagnosis
 from fedepo.engine.distributed.cluster import cluster
 from fedepo.engine.history import History
 from fedepo.engine.result import ClientResult, Result
@@ -64,6 +65,7 @@ __all__ = [
     "ClientError",
     "ClientResult",
     "ComparisonResult",
+    "Diagnosis",
     "EPOALPlus",
     "EPOSearch",
     "FairClassifier",

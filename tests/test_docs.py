@@ -25,6 +25,7 @@ def blocks(page, language):
         "README.md",
         "docs/python.md",
         "docs/metrics.md",
+        "docs/diagnoses.md",
         "docs/generalization.md",
         "docs/cluster.md",
         "docs/comparing.md",

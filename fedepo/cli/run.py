@@ -8,6 +8,7 @@ from fedepo.api.run import run_problem
 from fedepo.cli.arguments import Assignments, Out, Resume, ScenarioName, output_folder
 from fedepo.cli.clients import show_clients
 from fedepo.cli.terminal import err, paragraph, progress_bar, say
+from fedepo.engine.diagnoses.base import without
 from fedepo.engine.history import History
 from fedepo.objectives.problem import Problem
 from fedepo.runs.build import build_problem
@@ -25,10 +26,11 @@ def command(
     scenario: ScenarioName, assignments: Assignments = None, out: Out = None, resume: Resume = False
 ) -> None:
     """Train one model on a scenario."""
-    loaded, file = load(scenario, parse_overrides(assignments or ())), find(scenario)
+    overrides, file = parse_overrides(assignments or ()), find(scenario)
     if resume and out is None and file.name == SCENARIO and has_checkpoints(file.parent):
         out = file.parent
     folder = output_folder(out, file.stem, resume)
+    loaded = load(scenario, overrides, folder if resume else None)
     check_free(folder, resume)
     problem = build_problem(loaded)
     for note in problem.notes:
@@ -54,13 +56,15 @@ def train(problem: Problem, config: RunConfig, folder: Path, resume: bool) -> in
                 advance(len(history), rounds, f"{what} {loss:.6g}")
 
         result = run_problem(problem, config, folder, resume, watch)
-    message = result.message
+    message = without(result.diagnoses, result.message)
     if told := result.generalization:
         for key, style in (("verdict", "bold"), ("choice", None)):
             paragraph(told[key], style)
             message = message.replace(told[key], "")
     show_clients(result.clients, [metric.name for metric in problem.clients.metrics])
     paragraph(message.strip())
+    for diagnosis in result.diagnoses:
+        paragraph(str(diagnosis), "yellow")
     resumable = " Continue it with --resume." if result.status == "interrupted" else ""
     say(f"Saved in {result.out}.{resumable}")
     return _EXIT_STATUS[result.status]

@@ -7,13 +7,9 @@ import numpy as np
 from fedepo.arrays import Floats
 from fedepo.engine.driver import Run
 from fedepo.engine.job import Job
-from fedepo.engine.server import Snapshot
-from fedepo.objectives.worker import Buffers
-
-_STATISTICS_MATTER = 1.25
 
 
-def ending(run: Run, weighted: Floats) -> list[str]:
+def ending(run: Run, weighted: Floats, failure: str | None) -> list[str]:
     job, snapshot, status, cause = run.job, run.snapshot, run.status, run.cause
     done = f"{snapshot.round:,} round{'' if snapshot.round == 1 else 's'}"
     if status == "diverged":
@@ -23,12 +19,12 @@ def ending(run: Run, weighted: Floats) -> list[str]:
         tunable = getattr(job.algorithm, "step_size", None) is not None
         return [f"Diverged. {cause}. {kept}", "Try a smaller step_size." if tunable else ""]
     opening = {
-        "converged": f"Converged after {done}.",
-        "round-limit": f"Stopped after {done}, as chosen."
+        "converged": f"Converged after {done}",
+        "round-limit": f"Stopped after {done}, as chosen"
         if snapshot.round == job.last_round
-        else f"Stopped at the limit of {done}.",
-        "interrupted": f"Interrupted after {done}.",
-    }[status]
+        else f"Stopped at the limit of {done}",
+        "interrupted": f"Interrupted after {done}",
+    }[status] + (f", but {failure}." if failure else ".")
     if np.isnan(weighted).any():
         return [opening]
     worst = int(weighted.argmax())
@@ -37,8 +33,6 @@ def ending(run: Run, weighted: Floats) -> list[str]:
     if job.cells is not None and not job.cells.own.any():
         mean = weighted[worst] / job.setting.preference[worst]
         standing = f"Every client's objective is the same mean loss, {mean:.7g}."
-    if weighted[worst] > snapshot.initial + 1e-3 * abs(snapshot.initial):
-        standing += f" That is above the initial {snapshot.initial:.4g}."
     return [opening, standing]
 
 
@@ -52,15 +46,3 @@ def own_losses(job: Job, losses: Floats) -> str:
         "Those figures are of the objective. On its own rows alone, the worst client is "
         f'"{name}", at {weighted.max():.4g}.'
     )
-
-
-def batch_statistics(job: Job, snapshot: Snapshot, weighted: Floats, buffers: Buffers) -> list[str]:
-    if not buffers or snapshot.losses is None:
-        return []
-    trained = float(np.max(job.setting.preference * snapshot.losses))
-    if not weighted.max() > _STATISTICS_MATTER * trained:
-        return []
-    return [
-        f"With each client's own batch statistics, as in training, it is {trained:.4g}: the "
-        "clients' statistics differ too much to be averaged. GroupNorm or LayerNorm avoids that."
-    ]

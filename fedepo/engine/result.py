@@ -10,15 +10,19 @@ import numpy as np
 
 from fedepo.algorithms.base import Answer
 from fedepo.arrays import Floats
+from fedepo.engine.diagnoses.base import Diagnosis, Evidence
+from fedepo.engine.diagnoses.checks import diagnose, failure
 from fedepo.engine.driver import Run
 from fedepo.engine.history import History
 from fedepo.engine.job import Job
-from fedepo.engine.message import batch_statistics, ending, own_losses
+from fedepo.engine.message import ending, own_losses
 from fedepo.engine.server import Status
 from fedepo.metrics.base import LOSS
 from fedepo.metrics.fairness import Figures
+from fedepo.metrics.tally import by_split
 from fedepo.objectives.clients import Clients
-from fedepo.objectives.worker import Buffers
+from fedepo.objectives.problem import Problem
+from fedepo.objectives.worker import Buffers, Scores
 from fedepo.splits import TEST, TRAIN
 
 if TYPE_CHECKING:
@@ -73,6 +77,8 @@ class Result:
     out: Path | None = None
     #: What `generalize` chose and why, and whether it was worth it, as in `summary.json`.
     generalization: Mapping[str, Any] | None = field(default=None, repr=False)
+    #: Why the result may mislead, the gravest reason first. `message` has them too.
+    diagnoses: tuple[Diagnosis, ...] = field(default=(), repr=False)
 
     @property
     def selection(self) -> "pd.DataFrame | None":
@@ -85,11 +91,11 @@ class Result:
 
 
 def conclude(
-    run: Run, clients: Clients, scored: tuple[Floats, Buffers] | None, notes: Sequence[str]
+    run: Run, problem: Problem, scored: tuple[Scores, Buffers] | None, notes: Sequence[str]
 ) -> Result:
     """`scored` is None if the clients have no more to tell than the snapshot, or did not answer."""
     job, snapshot, status = run.job, run.snapshot, run.status
-    setting = job.setting
+    setting, clients, tallies = job.setting, problem.clients, {}
     answer = job.algorithm.answer(snapshot.state)
     if scored is None:
         scores = np.full(
@@ -100,7 +106,8 @@ def conclude(
             scores[:, 0, 0] = objectives
         buffers: Buffers = {}
     else:
-        scores, buffers = scored
+        (scores, tallied), buffers = scored
+        tallies = by_split(clients.splits, tallied)
         objectives = job.objectives(scores[:, 0, 0])
     losses, weighted = scores[:, 0, 0].copy(), setting.preference * objectives
     # What a run without some of the rows has proved does not hold for all of them.
@@ -108,14 +115,15 @@ def conclude(
     bound = None if partial else answer.lower_bound
     gap = None if bound is None else max(0.0, job.algorithm.objective(weighted) - bound)
     w = answer.w.astype(clients.dtype).astype(np.float64)  # the very numbers the clients used
+    diagnoses = diagnose(Evidence(problem, run, weighted, answer.dual, tallies, bool(buffers)))
     sentences = [
-        *ending(run, weighted),
-        *batch_statistics(job, snapshot, weighted, buffers),
+        *ending(run, weighted, failure(diagnoses)),
         job.algorithm.explain(snapshot.state, objectives, setting)
         if snapshot.round and not partial
         else "",
         own_losses(job, losses),
         *notes,
+        *map(str, diagnoses),
     ]
     return Result(
         status=status,
@@ -131,6 +139,7 @@ def conclude(
         clients=_client_results(job, clients, answer, scores),
         history=run.history.until(snapshot.round),
         model=clients.model(w, buffers),
+        diagnoses=diagnoses,
     )
 
 

@@ -13,7 +13,7 @@ from fedepo.engine.history import History, HistoryRecorder, next_traced
 from fedepo.engine.job import Job
 from fedepo.engine.mapped_federation import MappedRound
 from fedepo.errors import InputError, RunError
-from fedepo.objectives.worker import Buffers, Sampler, Worker
+from fedepo.objectives.worker import Buffers, Sampler, Scores, Worker
 
 Status = Literal["converged", "round-limit", "diverged", "interrupted"]
 
@@ -84,7 +84,7 @@ class Server:
         snapshot = self._now if with_snapshot or status or error else None
         return Report(history, snapshot, status, cause, error)
 
-    def score(self, w: Floats) -> tuple[Floats, Buffers]:
+    def score(self, w: Floats) -> tuple[Scores, Buffers]:
         """`Worker.score` for a model, and the buffers that go with that model."""
         channel = self._channel
         buffers = channel.buffers(w)

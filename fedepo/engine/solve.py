@@ -64,15 +64,15 @@ def solve(
             run.status = "interrupted"
             if isinstance(error, MismatchError):  # no figure of this run can be trusted
                 run.snapshot = run.snapshot._replace(losses=None)
-            error.result = conclude(run, clients, None, [])
+            error.result = conclude(run, problem, None, [])
             raise
         if stop.signals:  # however late it came: a caller with more runs to do must hear of it
             run.status = "interrupted"
         if selection is None:
-            return conclude(run, clients, scored, notes + driver.notes)
+            return conclude(run, problem, scored, notes + driver.notes)
         told = account(selection, run, tested)
         result = conclude(
-            run, clients, scored, [*notes, *driver.notes, told["choice"], told["verdict"]]
+            run, problem, scored, [*notes, *driver.notes, told["choice"], told["verdict"]]
         )
         return dataclasses.replace(result, generalization=told)
 

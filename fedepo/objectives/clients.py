@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from fedepo.arrays import Floats, Indices, digest
+from fedepo.arrays import Array, Floats, Indices, digest
 from fedepo.errors import InputError
 from fedepo.metrics.base import Metric
 from fedepo.objectives.linear import LinearForm
@@ -47,6 +47,10 @@ class Clients(ABC):
     def split_sizes(self, split: str) -> Indices:
         """Each client's number of rows in a split."""
         return self.sizes if split == TRAIN else np.zeros_like(self.sizes)
+
+    def table(self) -> tuple[list[Array], Array] | None:
+        """The training inputs that are rows × features, and one label a row, if held in memory."""
+        return None
 
     def fingerprint(self) -> dict[str, str]:
         """Digests of what must not change under a stored run, by its name in a message."""

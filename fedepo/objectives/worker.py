@@ -5,6 +5,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from fedepo.arrays import Array, Floats, Indices
 from fedepo.errors import ClientError
 from fedepo.local_work import LocalResult, LocalWork
@@ -41,6 +43,15 @@ class Variant(NamedTuple):
     l2: float
     #: Whether the first fold of each client's training rows is left out.
     holds_out: bool
+
+
+class Scores(NamedTuple):
+    """What is known of a returned model. Both arrays are members × `Clients.splits`."""
+
+    #: For each, the loss and then `Clients.metrics`, NaN where undefined.
+    figures: Floats
+    #: For each a `Tally`, or None.
+    tallies: Array
 
 
 class Worker(ABC):
@@ -81,12 +92,9 @@ class Worker(ABC):
         """For each buffer that training changes: Σ n_k · (client k's value at `w`), and Σ n_k."""
         return {}
 
-    def score(self, w: Floats, members: Indices, buffers: Buffers) -> Floats:
-        """Members × `Clients.splits` × (the loss, then `Clients.metrics`), NaN where undefined.
-
-        These are the figures of the model as it is returned to the user.
-        """
-        return self.measure(w, members).reshape(-1, 1, 1)
+    def score(self, w: Floats, members: Indices, buffers: Buffers) -> Scores:
+        """The figures of the model as it is returned to the user."""
+        return Scores(self.measure(w, members).reshape(-1, 1, 1), np.full((len(members), 1), None))
 
     def tangent(self, w: Floats, members: Indices, weights: Floats) -> Floats:
         """Σ weights_k J_k and its gradient in one row, and below it their largest rounding errors.

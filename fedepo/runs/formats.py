@@ -1,7 +1,8 @@
 """What is stored by name, and how a reader fills in what an older writer did not know.
 
 Format 1 holds histories by position, and a client's figures as four fixed fields. Format 2 names
-the history's columns, and adds each client's `metrics` with their directions, and `generalization`.
+the history's columns, and adds each client's `metrics` with their directions, `generalization` and
+`diagnoses`.
 """
 
 import dataclasses
@@ -36,7 +37,11 @@ _FORMAT_1_COLUMNS = (
     *("exact", "clients", "gradient_steps", "bytes"),
 )
 #: The keys of `summary.json` and `study.json` that an older writer left out.
-_ADDED_KEYS = {"metrics": {"accuracy": {"higher_is_better": True}}, "generalization": None}
+_ADDED_KEYS = {
+    "metrics": {"accuracy": {"higher_is_better": True}},
+    "generalization": None,
+    "diagnoses": (),
+}
 
 
 def stored_history(

@@ -49,6 +49,7 @@ def summary(problem: Problem, config: RunConfig, result: Result) -> dict[str, An
         "format": FORMAT,
         "status": result.status,
         "message": result.message,
+        "diagnoses": [dataclasses.asdict(diagnosis) for diagnosis in result.diagnoses],
         "algorithm": config.to_table(problem)["algorithm"]["name"],
         "rounds": result.rounds,
         "worst_weighted_loss": result.worst_weighted_loss,

@@ -10,7 +10,7 @@ from fedepo.engine.distributed.transport import Transport
 from fedepo.errors import RunError
 from fedepo.local_work import LocalResult, LocalWork
 from fedepo.objectives.linear import LinearForm, LinearReply
-from fedepo.objectives.worker import Buffers, Sampler, Variant, Worker
+from fedepo.objectives.worker import Buffers, Sampler, Scores, Variant, Worker
 
 _ONE = np.ones(1)
 
@@ -114,10 +114,10 @@ class RemoteWorkers(Worker):
                 sums[name] = (earlier + total, earlier_rows + rows)
         return sums
 
-    def score(self, w: Floats, members: Indices, buffers: Buffers) -> Floats:
+    def score(self, w: Floats, members: Indices, buffers: Buffers) -> Scores:
         w, parts = self._cast(w), self._parts(members)
         replies = self._ask_each(parts, lambda part: ("score", w, part.members, buffers))
-        return _in_order(parts, replies)
+        return Scores._make(_in_order(parts, each) for each in zip(*replies, strict=True))
 
     def tangent(self, w: Floats, members: Indices, weights: Floats) -> Floats:
         parts = self._parts(members)

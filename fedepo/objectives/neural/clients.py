@@ -11,7 +11,7 @@ import torch
 from threadpoolctl import threadpool_limits
 from torch import nn
 
-from fedepo.arrays import Floats, Indices, digest
+from fedepo.arrays import Array, Floats, Indices, digest
 from fedepo.errors import InputError
 from fedepo.metrics.base import Metric
 from fedepo.metrics.builtin import ACCURACY
@@ -84,6 +84,13 @@ class TorchClients(Clients):
 
     def split_sizes(self, split: str) -> Indices:
         return self.data[split].sizes if split in self.data else super().split_sizes(split)
+
+    def table(self) -> tuple[list[Array], Array] | None:
+        if not (rows := self.data[TRAIN]).in_place:
+            return None
+        *inputs, y = (each.numpy() for each in rows.take(slice(None)).tensors)
+        flat = [x.reshape(len(x), -1) for x in inputs if x.ndim <= 2 and x.size]
+        return (flat, y.reshape(-1)) if flat and y.size == len(y) else None
 
     def fingerprint(self) -> dict[str, str]:
         frozen = [each for each in self.module.parameters() if not each.requires_grad]

@@ -22,7 +22,7 @@ from fedepo.objectives.neural.gradients.strategy import Task
 from fedepo.objectives.neural.gradients.verify import agree, verify_fusing
 from fedepo.objectives.neural.model.flat import Mode, with_vector
 from fedepo.objectives.neural.scoring import plain_scores
-from fedepo.objectives.worker import Buffers, Sampler, Variant, Worker
+from fedepo.objectives.worker import Buffers, Sampler, Scores, Variant, Worker
 from fedepo.splits import TRAIN
 
 #: Graphs are kept up to this size. Beyond it the backward pass repeats a chunk's forward pass.
@@ -138,7 +138,7 @@ class TorchWorker(Worker):
         self._begin(w, "train")
         return buffer_sums(self._passes, self._train, members)
 
-    def score(self, w: Floats, members: Indices, buffers: Buffers) -> Floats:
+    def score(self, w: Floats, members: Indices, buffers: Buffers) -> Scores:
         self._begin(w, "eval", buffers)
         passes, train = self._passes, self._data[TRAIN]
         fast = mean_losses(passes, train, members)
@@ -148,15 +148,15 @@ class TorchWorker(Worker):
             plain_scores(returned, passes, rows, members, self._metrics)
             for rows in self._data.values()
         ]
-        plain = splits[0][:, 0].copy()
-        splits[0][:, 0] += self._penalty()
+        plain = splits[0].figures[:, 0].copy()
+        splits[0].figures[:, 0] += self._penalty()
         # Near a perfect fit the losses are all rounding, so those at the start give the scale.
         for at in np.flatnonzero(
             ~agree(fast, plain, self._network.dtype, passes.profile.loss_scale)
         ):
             if not abs(fast[at] - plain[at]) <= self._rounding(w, buffers, members[at], plain[at]):
                 raise MismatchError(passes.names[members[at]], float(fast[at]), float(plain[at]))
-        return np.stack(splits, axis=1)
+        return Scores._make(np.stack(each, axis=1) for each in zip(*splits, strict=True))
 
     def _rounding(self, w: Floats, buffers: Buffers, member: int, loss: float) -> float:
         """Where large terms cancel, as on raw features, it is what the weights' last bits do."""
@@ -171,7 +171,8 @@ class TorchWorker(Worker):
         )
         one, train = np.array([member]), self._data[TRAIN]
         return 8 * max(
-            abs(plain_scores(each, self._passes, train, one, ()).item() - loss) for each in modules
+            abs(plain_scores(each, self._passes, train, one, ()).figures.item() - loss)
+            for each in modules
         )
 
     def tangent(self, w: Floats, members: Indices, weights: Floats) -> Floats:

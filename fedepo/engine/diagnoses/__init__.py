@@ -1,0 +1,1 @@
+"""Finds the results that would mislead, and says why."""
