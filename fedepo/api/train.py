@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 def train(
     model: "nn.Module",
     clients: Data,
-    loss: "str | Callable[[Any, Tensor], Tensor] | None" = None,
+    loss: "str | Callable[[Any, Any], Tensor] | None" = None,
     *,
     test: Data | None = None,
     l2: float | None = None,
@@ -31,6 +31,8 @@ def train(
     metrics: Metrics = None,
     generalize: bool = False,
     shrinkage: float | None = None,
+    collate_fn: Callable[[list[Any]], Any] | None = None,
+    sample_weight: Data | None = None,
     out: str | os.PathLike[str] | None = None,
     resume: bool = False,
     **options: Unpack[Options],
@@ -42,9 +44,11 @@ def train(
 
     Args:
         model: Any module with float32 or float64 parameters. It is left unchanged.
-        clients: A dict by name, or a list, of torch Datasets or of pairs (x, y).
+        clients: A dict by name, or a list, of Datasets, DataLoaders, pairs (x, y), or callables
+            that return one. A sample may be any nest of dicts, tuples and tensors.
         loss: A name such as "cross-entropy" or "mse", a torch loss, or any callable
             (outputs, targets). By default cross-entropy for labels, squared error for floats.
+            "model" is the loss that the model computes from its `labels`.
         test: Test sets, in the form of `clients`. A client may have none.
         l2: The weight of the L2 term, over all trained parameters. By default 0.
         algorithm: By default `EPOALPlus()`.
@@ -56,6 +60,8 @@ def train(
             to stop, on held-out training rows or on `validation`. What you give is not chosen.
         shrinkage: Count each client as if it had this many more rows, drawn from everybody, so
             that a small client's noise does not decide the model. By default 0.
+        collate_fn: Makes a batch of a list of samples, as in a DataLoader. It may pad them.
+        sample_weight: By client, a weight for each training row. J_k is then the weighted mean.
         out: A folder for checkpoints, the model and a report. Without one, nothing is written.
         resume: Continue the run in `out`.
         **options: `batch_size`, `backend`, `seed`, `device` and the other scenario keys.
@@ -72,5 +78,6 @@ def train(
     problem = Problem.from_torch(
         model, clients, loss, validation=validation, test=test, l2=l2, preference=preference,
         metrics=metrics, generalize=generalize, shrinkage=shrinkage, seed=config.plan.seed,
+        collate_fn=collate_fn, sample_weight=sample_weight,
     )  # fmt: skip
     return run_problem(problem, config, folder, resume)

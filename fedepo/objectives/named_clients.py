@@ -6,7 +6,7 @@ from typing import Any
 from fedepo.errors import InputError, suggest
 from fedepo.objectives.functions import Objective
 
-#: For each client a torch Dataset, or a pair (x, y) of arrays, tensors or pandas objects.
+#: For each client a Dataset, a DataLoader, a pair (x, y), or a callable that returns one.
 Data = Mapping[Any, Any] | Iterable[Any]
 
 
@@ -81,9 +81,22 @@ def held_out_by_name(sets: Data | None, split: str, names: list[str]) -> dict[st
     return dict(zip(names, sets, strict=True))
 
 
+def weights_by_name(weights: Data | None, names: list[str]) -> dict[str, Any]:
+    if weights is None or by_label(weights, "sample_weight", names) is not None:
+        return held_out_by_name(weights, "sample_weight", names)
+    if not (isinstance(weights, Sequence) and len(weights) == len(names)):
+        raise InputError(
+            f"sample_weight should be a dict by client, or a list for the {len(names)} clients, "
+            "with one weight for each of a client's training rows."
+        )
+    return dict(zip(names, weights, strict=True))
+
+
 def _listed(given: Any, key: str) -> list[Any]:
     # A Dataset or a DataLoader iterates too, but over samples or batches.
-    one_set = any(kind.__module__.startswith("torch.") for kind in type(given).__mro__)
+    one_set = any(
+        kind.__module__.startswith(("torch.", "datasets.arrow_")) for kind in type(given).__mro__
+    )
     if isinstance(given, Iterable) and not one_set:
         entries = list(given)
         if not any(hasattr(entry, "__array__") for entry in entries):

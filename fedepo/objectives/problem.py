@@ -16,7 +16,13 @@ from fedepo.metrics.resolve import Metrics, resolve_metrics
 from fedepo.objectives.cells import CellMap
 from fedepo.objectives.clients import Clients
 from fedepo.objectives.functions import FunctionClients, Objective
-from fedepo.objectives.named_clients import Data, by_name, held_out_by_name, objectives_by_name
+from fedepo.objectives.named_clients import (
+    Data,
+    by_name,
+    held_out_by_name,
+    objectives_by_name,
+    weights_by_name,
+)
 from fedepo.objectives.preference import Preference, plain_preference, preference_weights
 from fedepo.splits import TEST, TRAIN, VALIDATION
 
@@ -55,7 +61,7 @@ class Problem:
         cls,
         model: "nn.Module",
         clients: Data,
-        loss: "str | Callable[[Any, Tensor], Tensor] | None" = None,
+        loss: "str | Callable[[Any, Any], Tensor] | None" = None,
         *,
         validation: Data | None = None,
         test: Data | None = None,
@@ -64,6 +70,8 @@ class Problem:
         metrics: Metrics = None,
         shrinkage: float | None = None,
         generalize: bool = False,
+        collate_fn: Callable[[list[Any]], Any] | None = None,
+        sample_weight: Data | None = None,
         seed: int = 0,
     ) -> Self:
         """The problem that `train` solves for these arguments. `seed` fills lazy layers."""
@@ -71,11 +79,14 @@ class Problem:
         splits = {TRAIN: by_name(clients)}
         for split, given in ((VALIDATION, validation), (TEST, test)):
             splits[split] = held_out_by_name(given, split, list(splits[TRAIN]))
+        weights = weights_by_name(sample_weight, list(splits[TRAIN]))
 
         from fedepo.objectives.neural.build import loss_name, torch_clients
         from fedepo.objectives.neural.model.flat import vector_of
 
-        built = torch_clients(model, splits, loss, weight_decay, check("seed", seed, Seed))
+        built = torch_clients(
+            model, splits, loss, weight_decay, check("seed", seed, Seed), collate_fn, weights
+        )
         settings = {
             "dtype": built.dtype,
             "data": {"source": PYTHON},

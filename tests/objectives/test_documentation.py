@@ -6,7 +6,7 @@ import torch
 import fedepo
 
 PAGE = (Path(__file__).parents[2] / "docs" / "models.md").read_text(encoding="utf-8")
-TRAINING, FACTORY = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
+TRAINING, LORA, FACTORY = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
 (SCENARIO,) = re.findall(r"```toml\n(.*?)```", PAGE, re.DOTALL)
 
 
@@ -17,6 +17,13 @@ def test_the_training_example_serves_the_small_client():
     city, village = names["result"].clients
     assert city.test_accuracy is None
     assert village.test_accuracy > 0.65
+
+
+def test_the_lora_example_runs():
+    names = {}
+    with torch.random.fork_rng():
+        exec(LORA, names)
+    assert len(names["result"].w) == names["model"].get_nb_trainable_parameters()[0]
 
 
 def test_the_factory_example_learns(tmp_path):

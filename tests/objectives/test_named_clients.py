@@ -7,6 +7,7 @@ import pytest
 import fedepo
 from fedepo.objectives.named_clients import by_name, held_out_by_name
 from fedepo.objectives.neural.batches.loading import rows_from
+from fedepo.objectives.neural.batches.samples import Reader
 from fedepo.objectives.preference import preference_weights
 
 
@@ -41,7 +42,7 @@ def test_a_series_of_clients_names_them():
 
 def targets_for(x_index, y_index):
     pair = pd.DataFrame({"u": np.ones(3)}, x_index), pd.Series([0, 1, 2], y_index)
-    return rows_from({"train": {"a": pair}}, "float32")["train"].targets().tolist()
+    return rows_from({"train": {"a": pair}}, Reader("float32"))["train"].targets().tolist()
 
 
 @pytest.mark.filterwarnings("error")

@@ -1,7 +1,9 @@
 """Makes clients of a module, a loss and data. The user's originals are only read."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,11 +14,15 @@ from fedepo.errors import InputError
 from fedepo.objectives.neural import ambient, rng
 from fedepo.objectives.neural.batches.batch import Batch, call
 from fedepo.objectives.neural.batches.checks import check_finite
+from fedepo.objectives.neural.batches.forms import called
 from fedepo.objectives.neural.batches.loading import rows_from
+from fedepo.objectives.neural.batches.samples import Collate, Reader
 from fedepo.objectives.neural.batches.store import Rows
+from fedepo.objectives.neural.batches.weights import WeightedRows
 from fedepo.objectives.neural.clients import TorchClients, precision
 from fedepo.objectives.neural.losses.outputs import Outputs
 from fedepo.objectives.neural.losses.resolve import Loss, criterion_for
+from fedepo.objectives.neural.losses.weighted import weighted
 from fedepo.objectives.neural.model.flat import Network
 from fedepo.objectives.neural.model.probe import check_independent, dry_run
 from fedepo.randomness import Purpose, stream
@@ -24,19 +30,59 @@ from fedepo.splits import TRAIN
 
 
 def torch_clients(
-    model: nn.Module, splits: Mapping[str, Mapping[str, Any]], loss: Loss, l2: float, seed: int
+    model: nn.Module,
+    splits: Mapping[str, Mapping[str, Any]],
+    loss: Loss,
+    l2: float,
+    seed: int,
+    collate: Collate | None = None,
+    weights: Mapping[str, Any] | None = None,
 ) -> TorchClients:
     """The clients of the training split, with a private copy of the model."""
-    with ambient.pinned(torch.get_default_dtype()):
-        module, names = _private_copy(model), list(splits[TRAIN])
-        data = rows_from(splits, precision(module))
-        train = data[TRAIN]
-        fill_lazy_layers(module, train, names, seed)
+    if collate is not None and not callable(collate):
+        raise InputError(f"collate_fn should be a callable on a list of samples, not {collate!r}.")
+
+    def build(reader: Reader) -> TorchClients:
+        data = rows_from(splits, reader)
+        fill_lazy_layers(module, data[TRAIN], names, seed)
         criterion = criterion_for(loss, module, names, data)
         for split, rows in data.items():
             check_finite(module, criterion, rows, split, names)
-        dry_run(lambda batch: check_independent(module, model, criterion, batch), train, names)
+        dry_run(partial(check_independent, module, model, criterion), data[TRAIN], names)
+        if weights:
+            criterion = weighted(criterion)
+            for split, rows in data.items():
+                own = weights if split == TRAIN else {}
+                data[split] = WeightedRows.of(rows, own, splits[TRAIN], reader.dtype)
         return TorchClients.of(module, criterion, l2, names, data)
+
+    with ambient.pinned(torch.get_default_dtype()):
+        module, names = _private_copy(model), list(splits[TRAIN])
+        splits = {
+            split: {name: called(data, name) for name, data in given.items()}
+            for split, given in splits.items()
+        }
+        return _in_any_reading(build, Reader(precision(module), collate))
+
+
+def _in_any_reading(build: Callable[[Reader], TorchClients], reader: Reader) -> TorchClients:
+    """The clients under the first way of reading their data that the model and its loss take."""
+    try:
+        return build(reader)
+    except InputError as error:
+        refusal = error
+    others = {
+        "floats": ("With its tables and booleans as floats", replace(reader, floats=True)),
+        "stacks": ("With each tuple as one array", replace(reader, stacks=True)),
+    }
+    reasons = [str(refusal)]
+    for words, other in (others[doubt] for doubt in sorted(reader.doubts)):
+        try:
+            return build(other)
+        except InputError as error:
+            reasons += [] if str(error) == reasons[0] else [f"{words}: {error}"]
+    refusal.args = ("\n".join(reasons),)
+    raise refusal
 
 
 def loss_name(loss: Loss) -> str:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from fedepo.arrays import Floats, Indices
-from fedepo.objectives.neural.batches.batch import call
+from fedepo.objectives.neural.batches.batch import call, nest_map
 from fedepo.objectives.neural.batches.store import Rows
 from fedepo.objectives.neural.evaluate import client_sums
 from fedepo.objectives.neural.gradients.forward import ChunkedForward
@@ -51,7 +51,9 @@ def precise_tangent(
         losses, own = criterion.per_row(outputs, batch.targets), row_weights[chunk.span]
         (slopes,) = torch.autograd.grad(losses @ own, outputs, retain_graph=True)
         signed.gradient(losses, own, found[0, 1:])
-        reach = (call(absolute.module, batch.inputs.abs()) * slopes.abs()).sum()[None]
+        reach = (call(absolute.module, nest_map(torch.abs, batch.inputs)) * slopes.abs()).sum()[
+            None
+        ]
         absolute.gradient(reach, torch.ones(1), found[1, 1:])
         found[:, 0] += torch.stack([losses @ own, reach[0] + losses.abs() @ own]).detach()
     terms = max(each.shape[-1] for each in module.parameters())

@@ -13,7 +13,7 @@ from torch import nn
 from fedepo.arrays import Indices
 from fedepo.metrics.base import Metric
 from fedepo.metrics.tally import MOST_COLUMNS, Tally
-from fedepo.objectives.neural.batches.batch import Batch
+from fedepo.objectives.neural.batches.batch import Batch, leaves
 from fedepo.objectives.neural.batches.store import Rows
 from fedepo.objectives.neural.gradients.forward import UNSAMPLED, ChunkedForward
 from fedepo.objectives.worker import Scores, client_error
@@ -49,7 +49,7 @@ def plain_scores(
                 if weight:
                     total += weight * float(criterion.of_batch(outputs, targets))
                     mass += weight
-                if predictor and (metrics or targets.shape[1:].numel() <= MOST_COLUMNS):
+                if predictor and (metrics or leaves(targets)[0][0].numel() <= MOST_COLUMNS):
                     if criterion.scored:
                         outputs, targets = criterion.scored(outputs, targets)
                     parts.append(predictor(outputs, targets, probabilities))

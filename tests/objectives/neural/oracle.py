@@ -39,9 +39,14 @@ def mlp(*middle, outputs=3):
     return seeded(nn.Linear(5, 4), *middle, nn.Tanh(), nn.Linear(4, outputs))
 
 
-def clients_of(model, data, loss=None, l2=0.0):
+def clients_of(model, data, loss=None, l2=0.0, **options):
     return torch_clients(
-        model, {"train": {f"c{k}": each for k, each in enumerate(data)}}, loss, l2, seed=0
+        model,
+        {"train": {f"c{k}": each for k, each in enumerate(data)}},
+        loss,
+        l2,
+        seed=0,
+        **options,
     )
 
 

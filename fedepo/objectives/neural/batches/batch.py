@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map
 
@@ -12,13 +13,13 @@ from fedepo.arrays import Indices
 
 @dataclass(frozen=True, slots=True)
 class Batch:
-    """`inputs` is a tensor, or any nest of tuples and dicts of tensors. Rows lie on axis 0."""
+    """Each side is a tensor, or any nest of tuples and dicts of tensors. Rows lie on axis 0."""
 
     inputs: Any
-    targets: Tensor
+    targets: Any
 
     def __len__(self) -> int:
-        return len(self.targets)
+        return row_count(self.targets)
 
     def __getitem__(self, rows: slice | Indices) -> "Batch":
         return self.map(lambda tensor: tensor[rows])
@@ -26,8 +27,8 @@ class Batch:
     def map(self, function: Callable[..., Tensor], *others: "Batch") -> "Batch":
         """Apply a function to each tensor, with its counterparts in `others`."""
         return Batch(
-            tree_map(function, self.inputs, *(other.inputs for other in others)),
-            function(self.targets, *(other.targets for other in others)),
+            nest_map(function, self.inputs, *(other.inputs for other in others)),
+            nest_map(function, self.targets, *(other.targets for other in others)),
         )
 
     def clone(self) -> "Batch":
@@ -36,15 +37,26 @@ class Batch:
     @property
     def tensors(self) -> list[Tensor]:
         """The inputs, and last the targets."""
-        return [*tree_leaves(self.inputs), self.targets]
+        return [*leaves(self.inputs), *leaves(self.targets)]
 
     @property
     def row_bytes(self) -> int:
         return sum(tensor[0].nbytes for tensor in self.tensors)
 
 
+def nest_map(function: Callable[..., Any], nest: Any, *others: Any) -> Any:
+    """Torch's `tree_map`, at no cost for a lone tensor or array."""
+    if isinstance(nest, Tensor | np.ndarray):
+        return function(nest, *others)
+    return tree_map(function, nest, *others)
+
+
+def leaves(nest: Any) -> list[Any]:
+    return [nest] if isinstance(nest, Tensor | np.ndarray) else tree_leaves(nest)
+
+
 def row_count(nest: Any) -> int:
-    return len(nest if isinstance(nest, Tensor) else tree_leaves(nest)[0])
+    return len(leaves(nest)[0])
 
 
 def call(model: Callable[..., Any], inputs: Any) -> Any:

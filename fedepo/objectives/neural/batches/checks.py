@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from fedepo.errors import ClientError, InputError
-from fedepo.objectives.neural.batches.batch import Batch
+from fedepo.objectives.neural.batches.batch import Batch, leaves
 from fedepo.objectives.neural.batches.store import Rows
 from fedepo.objectives.neural.losses.base import Criterion
 from fedepo.objectives.neural.model.flat import Network
@@ -35,7 +35,7 @@ def check_finite(
             return
     except (InputError, ClientError):  # some losses raise on NaN
         pass
-    sound_inputs = all(each.isfinite().all() for each in suspect.tensors[:-1])
+    sound_inputs = all(each.isfinite().all() for each in leaves(suspect.inputs))
     raise InputError(
         f"{place_of(rows, row, split, names)} has NaN or infinity in "
         f"its {'target' if sound_inputs else 'input'}, and so has no finite loss. "

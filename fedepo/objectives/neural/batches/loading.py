@@ -6,18 +6,15 @@ from typing import Any, Self
 
 import numpy as np
 import torch
+from torch.utils._pytree import keystr, tree_leaves_with_path
 
 from fedepo.arrays import Array, Indices
 from fedepo.errors import InputError
 from fedepo.objectives.neural import rng
-from fedepo.objectives.neural.batches.batch import Batch
-from fedepo.objectives.neural.batches.datasets import (
-    Arrays,
-    ClientDataset,
-    Samples,
-    client_dataset,
-    is_pair,
-)
+from fedepo.objectives.neural.batches.batch import Batch, leaves, nest_map
+from fedepo.objectives.neural.batches.datasets import Arrays, ClientDataset, Collated, Samples
+from fedepo.objectives.neural.batches.forms import client_dataset, tables
+from fedepo.objectives.neural.batches.samples import Nest, Reader
 from fedepo.objectives.neural.batches.store import ArrayRows, Rows, offsets_of
 from fedepo.splits import SPLITS, TRAIN
 
@@ -38,8 +35,12 @@ class DatasetRows(Rows):
     def __post_init__(self) -> None:
         self.offsets = offsets_of(np.array([len(each) for each in self.datasets]))
         self.lazy = any(isinstance(each, Samples) for each in self.datasets)
+        self.padded = any(isinstance(each, Collated) for each in self.datasets)
 
     def take(self, rows: slice | Indices) -> Batch:
+        return Batch(*(nest_map(torch.from_numpy, side) for side in self.read(rows)))
+
+    def read(self, rows: slice | Indices) -> tuple[Nest, Nest]:
         picks: Indices = np.r_[rows]
         runs = np.split(picks, np.flatnonzero(np.diff(self.owners(picks))) + 1)
         owners = self.owners(np.array([run[0] for run in runs])).tolist()
@@ -50,12 +51,11 @@ class DatasetRows(Rows):
             ),
             strict=True,
         )
-        x, y = _joined(inputs, self.dtype), _joined(targets, self.dtype)
-        return Batch(torch.from_numpy(x), torch.from_numpy(y))
+        return _joined(inputs, self.dtype), _joined(targets, self.dtype)
 
     def targets(self) -> Array | None:
         arrays = [each for each in self.datasets if isinstance(each, Arrays) and len(each)]
-        if self.lazy or not arrays:
+        if self.lazy or not (arrays and isinstance(arrays[0].y, np.ndarray) and arrays[0].y.size):
             return None
         parts = [each.y if each.chosen is None else each.y[each.chosen] for each in arrays]
         return _joined(parts, self.dtype) if sum(p.nbytes for p in parts) <= _COPIED_BYTES else None
@@ -64,8 +64,8 @@ class DatasetRows(Rows):
         return replace(self, datasets=[self.datasets[member].alone() for member in members])
 
 
-def rows_from(splits: Mapping[str, Mapping[str, Any]], dtype: str) -> dict[str, Rows]:
-    """The rows of each split that has any, from data by split and client. Floats become `dtype`."""
+def rows_from(splits: Mapping[str, Mapping[str, Any]], reader: Reader) -> dict[str, Rows]:
+    """The rows of each split that has any, from data by split and client."""
     _check_columns([pair for given in splits.values() for pair in given.items()])
     nothing = Arrays(np.empty(0), np.empty(0))
     datasets: dict[str, list[ClientDataset]] = {split: [] for split in splits}
@@ -75,16 +75,16 @@ def rows_from(splits: Mapping[str, Mapping[str, Any]], dtype: str) -> dict[str, 
             place = f'client "{name}"'
             place = place if split == TRAIN else f"the {SPLITS[split]} set of {place}"
             absent = split != TRAIN and given.get(name) is None
-            dataset = nothing if absent else client_dataset(given[name], name, place)
+            dataset = nothing if absent else client_dataset(given[name], name, place, reader)
             datasets[split].append(dataset)
             if len(dataset):
                 places[place] = dataset
             elif split == TRAIN:
                 raise InputError(f"{place} has no rows. Leave it out.")
     with rng.preserved():
-        row_bytes = _row_bytes(places, dtype)
+        row_bytes = _row_bytes(places, reader.dtype)
         return {
-            split: _rows(each, dtype, row_bytes)
+            split: _rows(each, reader.dtype, row_bytes)
             for split, each in datasets.items()
             if any(map(len, each))
         }
@@ -92,56 +92,65 @@ def rows_from(splits: Mapping[str, Mapping[str, Any]], dtype: str) -> dict[str, 
 
 def _check_columns(clients: Sequence[tuple[str, Any]]) -> None:
     """Tables are read by position, so columns in another order would be misread silently."""
-    for side in (0, 1):
-        tables = [
-            (name, list(data[side].columns))
-            for name, data in clients
-            if is_pair(data) and hasattr(data[side], "columns")
-        ]
-        for name, columns in tables:
-            if columns != tables[0][1]:
-                raise InputError(
-                    f'client "{name}" has the columns {columns}, but client "{tables[0][0]}" has '
-                    f"{tables[0][1]}. Give every table the same columns in the same order."
-                )
+    first: dict[Any, tuple[str, list[Any]]] = {}
+    for name, data in clients:
+        for path, table in tables(data):
+            if hasattr(table, "columns"):
+                other, usual = first.setdefault(path, (name, list(table.columns)))
+                if list(table.columns) != usual:
+                    raise InputError(
+                        f'client "{name}" has the columns {list(table.columns)}, but client '
+                        f'"{other}" has {usual}. Give every table the same columns in the same '
+                        "order."
+                    )
 
 
 def _row_bytes(places: Mapping[str, ClientDataset], dtype: str) -> int:
-    """The size of one row, which must have the same shape everywhere."""
+    """The size of one row, which must have the same parts everywhere, and the same shapes."""
     samples = {place: dataset.read(np.arange(1)) for place, dataset in places.items()}
+    padded = any(isinstance(each, Collated) for each in places.values())
+
+    def shapes(nest: Nest) -> Any:
+        found = {keystr(path): each.shape[1:] for path, each in tree_leaves_with_path(nest)}
+        return sorted(found) if padded else found.get("", found)
+
     first, model = next(iter(samples.items()))
     for place, sample in samples.items():
         for what, own, usual in zip(("an input", "a target"), sample, model, strict=True):
-            if own.shape != usual.shape:
+            if shapes(own) != shapes(usual):
                 raise InputError(
-                    f"{place}: {what} has shape {own.shape[1:]}, but {usual.shape[1:]} in {first}. "
-                    "All rows should have one shape."
+                    f"{place}: {what} has {'the parts' if padded else 'shape'} {shapes(own)}, but "
+                    f"{shapes(usual)} in {first}. All rows should have one shape, or be padded "
+                    "to it by a collate_fn."
                 )
-    return sum(_joined([part], dtype).nbytes for part in model)
+    return sum(_joined([part], dtype).nbytes for part in leaves(model))
 
 
 def _rows(datasets: Sequence[ClientDataset], dtype: str, row_bytes: int) -> Rows:
     in_place = DatasetRows(datasets, dtype)
     if any(_is_random(each) for each in datasets if isinstance(each, Samples) and len(each)):
         return replace(in_place, random=True)
-    if in_place.offsets[-1] * row_bytes > _COPIED_BYTES:
+    if in_place.padded or in_place.offsets[-1] * row_bytes > _COPIED_BYTES:
         return in_place
     before = rng.position()
-    batch = in_place.take(slice(0, in_place.offsets[-1]))
+    x, y = in_place.read(slice(0, in_place.offsets[-1]))
     if rng.position() != before:  # only some samples are augmented
         return replace(in_place, random=True)
-    return ArrayRows(batch.inputs.numpy(), batch.targets.numpy(), in_place.offsets)
+    return ArrayRows(x, y, in_place.offsets)
 
 
 def _is_random(dataset: ClientDataset) -> bool:
     rows = np.linspace(0, len(dataset) - 1, _SAMPLES_TRIED).astype(np.int64)
     before = rng.position()
-    once, again = dataset.read(rows), dataset.read(rows)
+    once, again = leaves(dataset.read(rows)), leaves(dataset.read(rows))
     return rng.position() != before or any(
         one.tobytes() != other.tobytes() for one, other in zip(once, again, strict=True)
     )
 
 
-def _joined(parts: Sequence[Array], dtype: str) -> Array:
-    floats = any(part.dtype.kind == "f" for part in parts)
-    return np.concatenate(parts, dtype=dtype if floats else None)
+def _joined(parts: Sequence[Nest], dtype: str) -> Any:
+    def join(*arrays: Array) -> Array:
+        floats = any(each.dtype.kind == "f" for each in arrays)
+        return np.concatenate(arrays, dtype=dtype if floats else None)
+
+    return nest_map(join, *parts)

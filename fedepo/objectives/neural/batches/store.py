@@ -2,17 +2,18 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import chain
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
 
 from fedepo.arrays import Array, Indices, digest
 from fedepo.objectives.neural import rng
-from fedepo.objectives.neural.batches.batch import Batch
+from fedepo.objectives.neural.batches.batch import Batch, leaves, nest_map
+from fedepo.objectives.neural.batches.samples import Nest
 
 _CHUNK_BYTES = 2**24
 _DIGESTED_SAMPLES = 64
@@ -28,6 +29,8 @@ class Rows(ABC):
     random: bool = False
     #: Whether `take` gives a slice without copying it.
     in_place: bool = False
+    #: Whether shapes may differ from one `take` to the next. Then it takes one client's rows only.
+    padded: bool = False
 
     @property
     def sizes(self) -> Indices:
@@ -38,7 +41,7 @@ class Rows(ABC):
         return np.searchsorted(self.offsets, rows, side="right") - 1
 
     def targets(self) -> Array | None:
-        """Every row's target, if that takes no call to the user's code."""
+        """Every row's target, if that is one array and takes no call to the user's code."""
         return None
 
     @abstractmethod
@@ -57,6 +60,12 @@ class Rows(ABC):
         """Some of the rows, in rising order. Nothing is copied before `load`."""
         return SelectedRows(self, rows)
 
+    def spread(self, count: int) -> Indices:
+        """Rows from all over the data, as far as one `take` allows."""
+        largest = int(self.sizes.argmax())
+        start, end = self.offsets[[largest, largest + 1] if self.padded else [0, -1]]
+        return np.linspace(start, end - 1, count).astype(np.int64)
+
     def chunks(self) -> Iterator[tuple[int, Batch]]:
         """All the rows, a few megabytes at a time, each piece with its first row's index."""
         total = int(self.offsets[-1])
@@ -69,8 +78,8 @@ class Rows(ABC):
         picks = np.linspace(0, self.offsets[-1] - 1, _DIGESTED_SAMPLES).astype(np.int64)
         with rng.preserved():
             rng.seed_all(0)
-            sample = [] if self.random or not self.lazy else [(0, self.take(picks))]
-            chunks = sample if self.lazy else self.chunks()
+            takes = [] if self.random else picks[:, None] if self.padded else [picks]
+            chunks = enumerate(map(self.take, takes)) if self.lazy else self.chunks()
             parts = (tensor.numpy() for _, batch in chunks for tensor in batch.tensors)
             return digest(chain(parts, [self.offsets]))
 
@@ -79,26 +88,32 @@ class Rows(ABC):
 class ArrayRows(Rows):
     """Rows in memory. NumPy arrays reach an actor through shared memory, without a copy."""
 
-    x: Array
-    y: Array
+    x: Nest
+    y: Nest
     offsets: Indices
 
     in_place = True
 
-    def targets(self) -> Array:
-        return self.y
+    def targets(self) -> Array | None:
+        return self.y if isinstance(self.y, np.ndarray) and self.y.size else None
 
     def take(self, rows: slice | Indices) -> Batch:
-        return Batch(_tensor(self.x[rows]), _tensor(self.y[rows]))
+        return Batch(*self._map(lambda array: _tensor(array[rows])))
 
     def subset(self, members: Indices) -> Self:
         first, last = members[0], members[-1] + 1
         neighbours = last - first == len(members)  # their rows are a view, not a copy
         rows = slice(*self.offsets[[first, last]]) if neighbours else rows_of(self.offsets, members)
-        return type(self)(self.x[rows], self.y[rows], offsets_of(self.sizes[members]))
+        return self.gathered(rows, offsets_of(self.sizes[members]))
+
+    def gathered(self, rows: slice | Indices, offsets: Indices) -> Self:
+        return type(self)(*self._map(lambda array: array[rows]), offsets)
 
     def fingerprint(self) -> str:
-        return digest([self.x, self.y, self.offsets])
+        return digest([*leaves(self.x), *leaves(self.y), self.offsets])
+
+    def _map(self, function: Callable[[Array], Any]) -> tuple[Any, Any]:
+        return nest_map(function, self.x), nest_map(function, self.y)
 
 
 @dataclass
@@ -111,6 +126,7 @@ class SelectedRows(Rows):
     def __post_init__(self) -> None:
         self.offsets = np.searchsorted(self.picks, self.source.offsets)
         self.lazy, self.random = self.source.lazy, self.source.random
+        self.padded = self.source.padded
 
     def targets(self) -> Array | None:
         return None if (targets := self.source.targets()) is None else targets[self.picks]
@@ -126,7 +142,7 @@ class SelectedRows(Rows):
     def load(self) -> Rows:
         source = self.source.load()
         if isinstance(source, ArrayRows):
-            return ArrayRows(source.x[self.picks], source.y[self.picks], self.offsets)
+            return source.gathered(self.picks, self.offsets)
         return source.select(self.picks)
 
 

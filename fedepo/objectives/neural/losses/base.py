@@ -19,7 +19,7 @@ class Criterion(NamedTuple):
     """A loss function and what is known about it. A batch's loss is Σ per_row / Σ mass."""
 
     #: (outputs, targets) → one loss per row.
-    per_row: Callable[[Any, Tensor], Tensor]
+    per_row: Callable[[Any, Any], Tensor]
     #: How the outputs are read as predictions, if that is known.
     predictor: Predictor | None = None
     #: Whether the loss is, for certain, convex in the outputs.
@@ -27,28 +27,35 @@ class Criterion(NamedTuple):
     #: Whether a row's loss is, for certain, independent of the other rows in its batch.
     separable: bool = True
     #: targets → how much each row counts, under class weights or ignored labels. By default 1.
-    mass: Callable[[Tensor], Tensor] | None = None
+    mass: Callable[[Any], Tensor] | None = None
     #: The module behind these functions, if any. Its tensors must follow the model's device.
     module: nn.Module | None = None
     #: Its name, if it is one of the plain losses whose derivatives are written out.
     closed_form: ClosedForm | None = None
     #: (outputs, targets) → a batch's loss, as the user's loss reduces it; unless `per_row` does.
-    whole: Callable[[Any, Tensor], Tensor] | None = None
+    whole: Callable[[Any, Any], Tensor] | None = None
     #: (model, batch) → what the functions above take as outputs; unless that is the model's own.
     forward: Callable[[Callable[..., Any], Batch], Any] | None = None
     #: (outputs, targets) → the same as the predictor takes them, with the loss's masks applied.
     scored: Callable[[Any, Any], tuple[Tensor, Tensor]] | None = None
+    #: (outputs, targets) → each row's own term, if a loss that is not `separable` has such terms.
+    unreduced: Callable[[Any, Any], Tensor] | None = None
 
     def outputs(self, model: Callable[..., Any], batch: Batch) -> Any:
         return self.forward(model, batch) if self.forward else call(model, batch.inputs)
 
-    def of_batch(self, outputs: Any, targets: Tensor) -> Tensor:
+    def of_batch(self, outputs: Any, targets: Any) -> Tensor:
         return self.whole(outputs, targets) if self.whole else self.per_row(outputs, targets).mean()
 
 
 def row_means(values: Tensor) -> Tensor:
     """The mean over all axes but the first."""
     return values if values.ndim == 1 else values.flatten(1).mean(1)
+
+
+def with_rows(outputs: Tensor, count: int, shape: tuple[int, ...]) -> Tensor:
+    """Restores the axes that a `squeeze()` takes from a lone row, whose usual shape is given."""
+    return outputs if outputs.ndim == 1 + len(shape) else outputs.reshape(count, *shape)
 
 
 def across_rows(

@@ -1,7 +1,7 @@
 """Recognises torch's own losses, and takes them apart into one loss per row."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -11,7 +11,7 @@ from torch.nn import functional
 from fedepo.arrays import Array
 from fedepo.errors import InputError
 from fedepo.objectives.linear import ClosedForm
-from fedepo.objectives.neural.losses.base import Criterion, across_rows, row_means
+from fedepo.objectives.neural.losses.base import Criterion, across_rows, row_means, with_rows
 from fedepo.objectives.neural.losses.labels import has_labels, labels_for, squeezed
 from fedepo.objectives.neural.losses.outputs import PROBABILITIES, Outputs
 from fedepo.objectives.neural.losses.predictions import Classes, Numbers, Predictor, YesOrNo
@@ -60,7 +60,7 @@ class _Unreduced:
     loss: Any
     #: Whether a row's elements are added up rather than averaged.
     sums: bool
-    #: The shape of a row's outputs. It also restores what a `squeeze()` takes from a lone row.
+    #: The shape of a row's outputs.
     shape: tuple[int, ...]
     #: The loss with the reduction that it came with.
     given: Any
@@ -74,15 +74,15 @@ class _Unreduced:
         return cls(loss, sums, tuple(outputs.shape[1:]), given)
 
     def of_values(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        outputs = outputs.reshape(len(targets), *self.shape)
+        outputs = with_rows(outputs, len(targets), self.shape)
         return self._rows(self.loss(outputs, targets.to(outputs.dtype).reshape(outputs.shape)))
 
     def of_labels(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        outputs = outputs.reshape(len(targets), *self.shape)
+        outputs = with_rows(outputs, len(targets), self.shape)
         return self._rows(across_rows(self.loss, outputs, labels_for(outputs, targets)))
 
     def whole(self, outputs: Tensor, targets: Tensor, labels: bool) -> Tensor:
-        outputs = outputs.reshape(len(targets), *self.shape)
+        outputs = with_rows(outputs, len(targets), self.shape)
         wanted = (
             labels_for(outputs, targets) if labels else targets.to(outputs).reshape(outputs.shape)
         )
@@ -92,13 +92,15 @@ class _Unreduced:
     def mass(self, targets: Tensor) -> Tensor:
         labels, weight = targets.long(), self.loss.weight
         counted = labels != self.loss.ignore_index
-        return row_means(counted.double() if weight is None else weight[labels * counted] * counted)
+        return self._rows(
+            counted.double() if weight is None else weight[labels * counted] * counted
+        )
 
     def _rows(self, values: Tensor) -> Tensor:
         return values.reshape(len(values), -1).sum(1) if self.sums else row_means(values)
 
 
-def of_labels(loss: Any, outputs: Tensor, y: Tensor) -> Criterion:
+def of_labels(loss: Any, outputs: Tensor, y: Tensor, padded: bool) -> Criterion:
     if not has_labels(outputs, y):
         wanted = (len(y), *outputs.shape[2:])
         raise InputError(
@@ -109,6 +111,8 @@ def of_labels(loss: Any, outputs: Tensor, y: Tensor) -> Criterion:
     weighted_mean = loss.reduction == "mean"
     weightless = [] if loss.weight is None else (loss.weight == 0).nonzero().flatten().tolist()
     rows = _Unreduced.of(loss, outputs)
+    if padded and weighted_mean:  # a mean over a row would depend on how far it is padded
+        rows = replace(rows, sums=True)
     return Criterion(
         rows.of_labels,
         Classes((loss.ignore_index, *weightless)),

@@ -14,9 +14,11 @@ from torch.nn import functional
 
 from fedepo.arrays import Array
 from fedepo.errors import InputError
-from fedepo.objectives.neural.losses.base import Criterion
+from fedepo.objectives.neural.batches.batch import nest_map, row_count
+from fedepo.objectives.neural.losses.base import Criterion, row_means, with_rows
 from fedepo.objectives.neural.losses.builtin import OF_YES_OR_NO, module_for
 from fedepo.objectives.neural.losses.labels import has_labels, squeezed
+from fedepo.objectives.neural.losses.logits import has_classes_last
 from fedepo.objectives.neural.losses.masks import (
     favours_labels,
     without_ignored_labels,
@@ -32,26 +34,54 @@ from fedepo.objectives.neural.model.tracing import Tracer
 class _CallableLoss:
     """Any callable. Each row of a batch is given the batch's loss."""
 
-    loss: Callable[[Any, Tensor], Tensor]
+    loss: Callable[[Any, Any], Tensor]
     #: The shape to give each row's target, if its own would be broadcast against the outputs.
     shape: tuple[int, ...] | None = None
     #: Whether the callable adds up the rows' losses.
     sums: bool = False
 
-    def __call__(self, outputs: Any, targets: Tensor) -> Tensor:
-        count = len(targets)
-        value = self.loss(
-            outputs, targets if self.shape is None else targets.reshape(count, *self.shape)
-        )
+    def __call__(self, outputs: Any, targets: Any) -> Tensor:
+        count = row_count(targets)
+        return (self.value(outputs, targets).mean() / (count if self.sums else 1)).expand(count)
+
+    def unreduced(self, outputs: Any, targets: Any) -> Tensor:
+        return row_means(torch.atleast_1d(self.value(outputs, targets)))
+
+    def value(self, outputs: Any, targets: Any) -> Tensor:
+        if self.shape is not None:
+            targets = targets.reshape(with_rows(outputs, len(targets), self.shape).shape)
+        value = self.loss(outputs, targets)
         if not isinstance(value, Tensor):
             raise InputError(f"the loss returns a {type(value).__name__}, not a torch tensor.")
-        return (value.mean() / (count if self.sums else 1)).expand(count)
+        return value
+
+
+@dataclass(frozen=True)
+class _ClassesLast:
+    """A loss on (rows, tokens, classes), for those who have the classes on axis 1."""
+
+    loss: _CallableLoss
+
+    def __call__(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        return self.loss(outputs.mT.contiguous(), targets)
+
+    def scored(self, outputs: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+        return without_ignored_labels(self, outputs.mT, targets)
+
+
+def accepts(loss: Callable[[Any, Any], Tensor], outputs: Any, y: Any) -> bool:
+    """Whether the loss takes an object that holds logits, and does not want the logits alone."""
+    try:
+        loss(outputs, nest_map(Tensor.clone, y))
+    except (TypeError, AttributeError, LookupError):
+        return False
+    return True
 
 
 def custom_criterion(
-    loss: Callable[[Any, Tensor], Tensor],
+    loss: Callable[[Any, Any], Tensor],
     outputs: Any,
-    y: Tensor,
+    y: Any,
     targets: Array | None,
     kinds: Outputs,
     dtype: torch.dtype,
@@ -60,13 +90,20 @@ def custom_criterion(
     if isinstance(loss, nn.Module):
         loss = module = copy.deepcopy(loss).to("cpu", dtype)
     with warnings.catch_warnings(action="ignore"):  # of the broadcasting that is being looked for
-        wrapped = _aligned(_CallableLoss(loss), outputs, y)
+        wrapped = _CallableLoss(loss)
+        wrapped = _aligned(wrapped, outputs, y) if isinstance(y, Tensor) else wrapped
     wrapped = replace(wrapped, sums=sums_rows(wrapped, outputs, y, targets))
-    criterion = Criterion(wrapped, separable=False, module=module)
-    if not (isinstance(outputs, Tensor) and outputs.is_floating_point()):
+    by_row = wrapped.value(outputs, nest_map(Tensor.clone, y)).shape[:1] == (row_count(y),)
+    criterion = Criterion(
+        wrapped, separable=False, module=module, unreduced=wrapped.unreduced if by_row else None
+    )
+    if not (isinstance(y, Tensor) and isinstance(outputs, Tensor) and outputs.is_floating_point()):
         return criterion
     if (inner := _inner_loss(wrapped, outputs, y)) is not None:
         kinds.check(inner, outputs)
+    last = _ClassesLast(wrapped)
+    if has_classes_last(outputs, y) and favours_labels(last, outputs.mT, y):
+        return criterion._replace(predictor=Classes(), scored=last.scored)
     if not y.is_floating_point() and outputs.shape[1:2] > (1,) and has_labels(outputs, y):
         if favours_labels(wrapped, outputs, y):
             scored = partial(without_ignored_labels, wrapped)
@@ -90,12 +127,15 @@ def _inner_loss(wrapped: _CallableLoss, outputs: Tensor, y: Tensor) -> nn.Module
     def see(name: str, arguments: list[Tensor], result: Tensor) -> None:
         # Poisson's loss has a setting that decides what it expects.
         kind = None if name == "poisson_nll_loss" else module_for(getattr(functional, name, None))
-        if kind and arguments[0].numel() and torch.isin(arguments[0], outputs).all():
-            found.append(kind())
+        some = arguments[0].flatten()[:8] if kind else []
+        if kind and len(some) and all((outputs == each).any() for each in some):
+            found.append((kind(), result))
 
     with Tracer(see):
-        wrapped(outputs.clone(), y.clone())
-    return found[0] if found else None
+        value = wrapped.value(outputs.clone(), y.clone())
+    # NLL is also a way to pick each label's output, of whatever kind, for further use.
+    whole = (each for each, result in found if type(each) is not nn.NLLLoss or result is value)
+    return next(whole, None)
 
 
 def _aligned(wrapped: _CallableLoss, outputs: Any, y: Tensor) -> _CallableLoss:

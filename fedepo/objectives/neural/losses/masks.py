@@ -46,10 +46,12 @@ def without_ignored_values(loss: PerRow, outputs: Tensor, targets: Tensor) -> tu
     """The outputs, and the targets with NaN wherever no output changes the loss."""
     values = targets.to(outputs).reshape(outputs.shape)
     far = 10 * (1 + values.nan_to_num(0, 0, 0).abs().max())
+    # Not all alike, since a loss on differences would then have slopes that cancel.
+    jitter = 1 + 0.3 * torch.rand(outputs.shape, generator=torch.Generator().manual_seed(0))
     found = []
     for made_up in (0.3, 0.7, far, -far):
         try:
-            slopes = _slopes(loss, torch.zeros_like(outputs) + made_up, targets)
+            slopes = _slopes(loss, made_up * jitter.to(outputs), targets)
         except REFUSALS:  # beyond its range
             continue
         if slopes[values.isfinite()].isfinite().all() and slopes.any():
@@ -57,7 +59,8 @@ def without_ignored_values(loss: PerRow, outputs: Tensor, targets: Tensor) -> tu
     # Where that depends on the outputs, as under a margin, it is no mask.
     if found and not all(each.equal(found[0]) for each in found):
         return outputs, targets
-    counted = found[0] if found else _slopes(loss, outputs, targets) != 0
+    counted = _slopes(loss, outputs, targets).nan_to_num(0) != 0
+    counted = counted | found[0] if found else counted
     return outputs, targets.double().where(counted.reshape(targets.shape), torch.nan)
 
 

@@ -1,8 +1,10 @@
 """Finds out what kind of numbers a model gives, and whether its loss expects that kind."""
 
+import math
 import warnings
 from collections.abc import Callable
 from enum import Enum
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -63,8 +65,12 @@ class Outputs:
     """What `run` makes of a module's copy. Each mode's kind is found when it is first asked for."""
 
     def __init__(self, module: nn.Module, run: Callable[[nn.Module], Any]) -> None:
-        self._network, self._run = Network(module, "cpu"), run
+        self._module, self._run = module, run
         self._kinds: dict[Mode, Kind] = {}
+
+    @cached_property
+    def _network(self) -> Network:
+        return Network(self._module, "cpu")
 
     def kind(self, mode: Mode = "eval") -> Kind:
         if mode not in self._kinds:
@@ -100,24 +106,24 @@ class Outputs:
             return Kind.UNKNOWN
         if _ends_in_sigmoid(values):
             return Kind.SIGMOID
-        seen = [values.detach()]
-        for trial in range(_TRIALS + 1):
-            finite = torch.cat([each[each.isfinite()] for each in seen])
-            low, high = finite.aminmax() if len(finite) else (0, 0)
-            softmax = low >= 0 and all(map(_sums_to_one, seen))
-            if softmax or all(_sums_to_one(each.exp()) for each in seen):
-                if len(seen) > 2:
+        low, high, seen, softmax, log_softmax = math.inf, -math.inf, 0, True, True
+        for trial in range(_TRIALS):
+            if not (values := values.detach()).isnan().all():
+                least, most = values.nan_to_num(0, 0, 0).aminmax()
+                low, high, seen = min(low, float(least)), max(high, float(most)), seen + 1
+                softmax = softmax and low >= 0 and _sums_to_one(values)
+                log_softmax = log_softmax and _sums_to_one(values.exp())
+                if (softmax or log_softmax) and seen > 2:
                     return Kind.SOFTMAX if softmax else Kind.LOG_SOFTMAX
-            elif low < 0 < high:
-                return Kind.LOGITS
+                if low < 0 < high and not log_softmax:
+                    return Kind.LOGITS
             self._network.flat.copy_(start + 0.3 * 10 ** (trial % 4) * torch.randn_like(start))
             try:
                 with torch.no_grad():
                     values = self._run(self._network.module)
             except REFUSALS:  # of these weights
-                continue
-            seen += [] if values.isnan().all() else [values]
-        if len(seen) < _TRIALS / 2 or high - low < 0.5:
+                values = torch.tensor(math.nan)
+        if seen < _TRIALS / 2 or high - low < 0.5:
             return Kind.UNKNOWN
         return Kind.NEGATIVE if low < 0 else Kind.SIGMOID if high <= 1 + 1e-4 else Kind.POSITIVE
 

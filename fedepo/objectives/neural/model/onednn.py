@@ -22,7 +22,8 @@ def fastest_forward(network: Network) -> Callable[..., Any]:
     if not (trained and suits and hasattr(torch.ops.mkldnn, "_linear_pointwise")):
         return network.module
 
-    def forward(x: Tensor) -> Tensor:
+    def forward(input: Tensor) -> Tensor:  # torch's name, for samples that are dicts
+        x = input
         for layer in layers:
             large = layer in trained and x.ndim == 2 and x.numel() >= _FEWEST_NUMBERS
             x = _Linear.apply(x, layer.weight, layer.bias) if large else layer(x)

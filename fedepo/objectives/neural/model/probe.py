@@ -12,7 +12,7 @@ from torch.nn.parameter import is_lazy
 
 from fedepo.errors import InputError
 from fedepo.objectives.neural import rng
-from fedepo.objectives.neural.batches.batch import Batch
+from fedepo.objectives.neural.batches.batch import Batch, leaves
 from fedepo.objectives.neural.batches.store import Rows
 from fedepo.objectives.neural.losses.base import Criterion
 from fedepo.objectives.neural.model.flat import WRITES_TO_ITSELF, Network, trained_parameters
@@ -53,7 +53,7 @@ def probe(
 
 def dry_run(attempt: Callable[[Batch], T], rows: Rows, names: Sequence[str]) -> T:
     """Call `attempt` on a few rows from all over the data, and say whose fault a failure is."""
-    picks = np.linspace(0, rows.offsets[-1] - 1, _PROBE_ROWS).astype(np.int64)
+    picks = rows.spread(_PROBE_ROWS)
     with rng.preserved(), torch.enable_grad():
         rng.seed_all(0)
         batch = rows.take(picks)
@@ -72,14 +72,14 @@ def dry_run(attempt: Callable[[Batch], T], rows: Rows, names: Sequence[str]) -> 
                 failed[owner] = error
     if 0 < len(failed) < len(set(owners)):
         raise client_error(names[min(failed)], failed[min(failed)]) from None
-    *x, y = batch.tensors
+    x, y = leaves(batch.inputs), leaves(batch.targets)
     hint = (
         ""
-        if all(each.is_floating_point() for each in x)
+        if all(each.is_floating_point() for each in x) or "type" not in str(failure).lower()
         else " Integer inputs are not converted to floats."
     )
     raise InputError(
-        f"the model and its loss fail on a batch with {_described(*x)} inputs and {_described(y)} "
+        f"the model and its loss fail on a batch with {_described(*x)} inputs and {_described(*y)} "
         f"targets: {type(failure).__name__}: {str(failure).rstrip('.')}.{hint}"
     ) from failure
 
@@ -159,7 +159,7 @@ def _memory(network: Network, batch: Batch) -> Iterator[tuple[Batch, dict[int, i
     given, saved, passing = batch.clone(), {}, [0]
     shared = {
         each.untyped_storage().data_ptr()
-        for each in (*given.tensors[:-1], *network.module.parameters(), *network.module.buffers())
+        for each in (*leaves(given.inputs), *network.module.parameters(), *network.module.buffers())
         if each.layout == torch.strided
     }
 

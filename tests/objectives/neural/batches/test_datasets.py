@@ -8,16 +8,28 @@ import pytest
 import torch
 from numpy.testing import assert_allclose
 from torch.nn.functional import cross_entropy
-from torch.utils.data import ConcatDataset, DataLoader, Dataset, Subset, TensorDataset
+from torch.utils.data import (
+    ConcatDataset,
+    DataLoader,
+    Dataset,
+    Subset,
+    SubsetRandomSampler,
+    TensorDataset,
+    WeightedRandomSampler,
+)
 
 import fedepo
 from fedepo.objectives.neural import worker
 from fedepo.objectives.neural.batches import loading
-from fedepo.objectives.neural.batches.loading import rows_from
+from fedepo.objectives.neural.batches.samples import Reader
 from fedepo.objectives.neural.gradients import forward
 from fedepo.objectives.neural.model.flat import vector_of
 from fedepo.objectives.worker import Sampler
 from tests.objectives.neural.oracle import assert_matches_autograd, clients_of, mlp, pairs
+
+
+def rows_from(splits, dtype):
+    return loading.rows_from(splits, Reader(dtype))
 
 
 class Samples(Dataset):
@@ -45,6 +57,21 @@ FORMS = {
     "Subset": nested_subset,
     "Dataset": Samples,
     "ConcatDataset": lambda x, y: ConcatDataset([Samples(x[:1], y[:1]), Samples(x[1:], y[1:])]),
+    "tuples of rows": lambda x, y: (tuple(x), tuple(y)),
+    "DataLoader": lambda x, y: DataLoader(Samples(x, y), 4, shuffle=True, drop_last=True),
+    "subset sampler": lambda x, y: DataLoader(
+        TensorDataset(torch.cat([-x, x]), y.repeat(2)),
+        sampler=SubsetRandomSampler(range(len(x), 2 * len(x))),
+    ),
+    "batch sampler": lambda x, y: DataLoader(
+        Samples(x.repeat(2, 1), y.repeat(2)), batch_sampler=[[row] for row in range(len(x))]
+    ),
+    "callable": lambda x, y: lambda: (x, y),
+    "dicts": lambda x, y: [
+        {"input": a, "id": "text", "label": b} for a, b in zip(x, y, strict=True)
+    ],
+    "dict of columns": lambda x, y: {"labels": y, "input": x},
+    "samples with a tuple for an array": lambda x, y: Samples(x, y, lambda x: tuple(x.tolist())),
     "list of samples": lambda x, y: list(zip(x, y, strict=True)),
 }
 
@@ -138,7 +165,10 @@ X, Y = np.ones((2, 2)), np.ones(2)
         (([[1], [1, 2]], Y), "not an array with rows of one shape"),
         ((pd.DataFrame({"u": Y, "v": ["a", "b"]}), Y), 'column "v"'),
         ((pd.DataFrame({"v": Y, "u": Y}), Y), "same columns in the same order"),
-        (DataLoader([1]), r"Give its \.dataset"),
+        (DataLoader([1], batch_size=None), "over whole batches"),
+        (DataLoader([1], sampler=WeightedRandomSampler([1], 1)), "as sample_weight"),
+        ({"text": ["a"], "labels": [0]}, "Tokenise text first"),
+        (({"u": X}, Y), r"an input has shape .*'u'"),
         (X, "is a ndarray, but should be a pair"),
         (TensorDataset(torch.ones(2)), r"should be a pair \(input, target\)"),
         (Subset(TensorDataset(torch.ones(2, 2), torch.ones(2)), [2]), "index beyond"),

@@ -52,6 +52,14 @@ def test_padded_labels_are_left_out(padding, loss):
     assert figures["accuracy"] == approx(sk.accuracy_score(y[real], outputs.argmax(1)[real]))
 
 
+def test_a_callable_may_have_the_classes_last():
+    def loss(outputs, y):
+        return F.cross_entropy(outputs.view(-1, 3), y.view(-1), ignore_index=0)
+
+    figures, outputs, y = scored(seeded(nn.Linear(5, 12), nn.Unflatten(1, (4, 3))), tags(0), loss)
+    assert figures["accuracy"] == approx(sk.accuracy_score(y[y > 0], outputs.argmax(2)[y > 0]))
+
+
 def test_a_loss_that_shifts_the_labels_gives_no_accuracy():
     figures, _, _ = scored(tagger(), tags(1), lambda o, y: F.cross_entropy(o[..., :-1], y[:, 1:]))
     assert "accuracy" not in figures
@@ -69,11 +77,16 @@ def test_masked_numbers_are_left_out(blank):
     assert figures["mae"] == approx(sk.mean_absolute_error(y[known(y)], outputs[known(y)]))
 
 
-def test_a_margin_is_no_mask():
-    data = pairs((9, 30), classes=0)
-    figures, outputs, y = scored(
-        mlp(outputs=1), data, lambda o, y: ((o - y).abs() - 1).relu().mean(), "mae"
-    )
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda o, y: ((o - y).abs() - 1).relu().mean(),
+        lambda o, y: (1 - (o - o.T) * (y[:, None] - y[None, :]).sign()).relu().mean(),
+    ],
+    ids=["around the target", "between ranks"],
+)
+def test_a_margin_is_no_mask(loss):
+    figures, outputs, y = scored(mlp(outputs=1), pairs((9, 31), classes=0), loss, "mae")
     assert figures["mae"] == approx(sk.mean_absolute_error(y, outputs))
 
 
