@@ -9,7 +9,7 @@ from fedepo.arrays import Array, Floats
 from fedepo.metrics.base import Predictions
 
 #: More classes or outputs than this are a vocabulary or an image, and are not tallied.
-MOST_COLUMNS = 1000
+_MOST_CLASSES, MOST_OUTPUTS = 1000, 100
 
 
 class Tally(NamedTuple):
@@ -21,7 +21,7 @@ class Tally(NamedTuple):
     columns: Literal["class", "label", "output"]
     #: Whether the loss is the plain cross-entropy or squared error.
     plain: bool
-    count: float
+    samples: float
     #: The mean loss, without the L2 term.
     loss: float
     #: By column: the means of the labels and of the predictions, their variances, the covariance.
@@ -34,16 +34,16 @@ class Tally(NamedTuple):
         if not (count := len(y)) or not np.isfinite(loss):
             return None
         if task == "classification" and y.ndim == 1:
-            if y.min() < 0 or (width := 1 + max(y.max(), guess.max())) > MOST_COLUMNS:
+            if y.min() < 0 or (width := 1 + max(y.max(), guess.max())) > _MOST_CLASSES:
                 return None
             p, q, both = (
                 np.bincount(x, minlength=width) / count for x in (y, guess, y[y == guess])
             )
             moments = [p, q, p - p * p, q - q * q, both - p * q]
             return cls("class", plain, count, loss, np.array(moments))
-        pair = np.array([y, guess], np.float64).reshape(2, count, -1)
-        if pair.shape[2] > MOST_COLUMNS or not np.isfinite(pair).all():
+        if y[0].size > MOST_OUTPUTS or not np.isfinite(guess - y).all():
             return None
+        pair = np.array([y, guess], np.float64).reshape(2, count, -1)
         means = pair.mean(1)
         pair -= means[:, None]
         moments = [*means, *np.square(pair).mean(1), pair.prod(0).mean(0)]
@@ -52,8 +52,8 @@ class Tally(NamedTuple):
 
     @classmethod
     def merged(cls, parts: Sequence["Tally"], weights: Floats | None = None) -> "Tally":
-        """By default every sample counts the same. Otherwise `count` is the effective number."""
-        counts = np.array([part.count for part in parts])
+        """By default every sample counts the same. Otherwise `samples` is the effective number."""
+        counts = np.array([part.samples for part in parts])
         shares = counts / counts.sum() if weights is None else weights / weights.sum()
         moments = np.zeros((len(parts), 5, max(part.moments.shape[1] for part in parts)))
         for own, part in zip(moments, parts, strict=True):
@@ -62,7 +62,7 @@ class Tally(NamedTuple):
         moments[:, 2:4] += apart**2
         moments[:, 4] += apart.prod(1)
         return parts[0]._replace(
-            count=float(counts.sum() if weights is None else 1 / np.sum(shares**2 / counts)),
+            samples=float(counts.sum() if weights is None else 1 / np.sum(shares**2 / counts)),
             loss=float(shares @ [part.loss for part in parts]),
             moments=np.tensordot(shares, moments, 1),
         )

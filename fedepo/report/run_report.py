@@ -64,9 +64,8 @@ def write_run_report(folder: Path, figures: bool = True, formats: Sequence[str] 
     told, message = summary["generalization"], without(diagnoses, summary["message"])
     choice = told and Generalization(told, {each.name: each.preference for each in clients})
     objective = _Objective.of(scenario, choice.chosen if choice else None)
-    headline, account = _headline(name, summary, scenario, objective, worst_first[0]), []
-    if failed := failure(diagnoses):
-        headline = f"After {count(summary['rounds'], 'round')}, {failed}."
+    headline = _headline(name, summary, scenario, objective, worst_first[0], failure(diagnoses))
+    account = []
     if choice:
         message = message.replace(f" {told['choice']} {told['verdict']}", "")
         account = choice.account(summary["rounds"])
@@ -102,12 +101,15 @@ def _headline(
     scenario: Mapping[str, Any],
     objective: _Objective,
     worst: ClientResult,
+    failed: str | None,
 ) -> str:
     rounds, loss = count(summary["rounds"], "round"), summary["worst_weighted_loss"]
     if summary["status"] == "diverged":
         return f"{name} diverged after {rounds}."
     interrupted = summary["status"] == "interrupted"
     opening = f"Interrupted after {rounds}" if interrupted else f"After {rounds}"
+    if failed:
+        return f"{opening}, {failed}."
     if told := summary["generalization"]:
         return f"{opening} of the final fit." if interrupted else str(told["verdict"])
     if scenario.get("generalize"):

@@ -176,6 +176,14 @@ def test_indicators_of_the_label_in_a_tensor_are_given_by_position():
     assert "input column 2, 3, 4 " in told["feature-repeats-label"]
 
 
+def test_a_leak_is_found_among_several_inputs_and_under_sample_weights():
+    x, y = classified(60)
+    weights = {"a": torch.rand(60)}
+    clients = {"a": TensorDataset(x, torch.stack([x[:, 1], 2.0 * y], 1), y)}
+    result = train(nn.Bilinear(3, 2, 2), clients, rounds=1, sample_weight=weights)
+    assert "input column 4 " in found(result)["feature-repeats-label"]
+
+
 def test_few_rows_match_one_of_many_columns_by_chance_and_in_silence():
     x, y = torch.randint(2, (8, 2000)).float(), torch.arange(8) % 2
     assert (y == x.T).all(1).any()

@@ -20,11 +20,11 @@ FIGURES = {"Was it worth it?", "From pooled to min-max"}
 
 
 def clients(sizes, seed):
-    """The last client's slope is the opposite of the others'."""
+    """The last client's slope is a third of the others'."""
     generator, rows = torch.Generator().manual_seed(seed), {}
     for k, size in enumerate(sizes):
         x, noise = torch.randn(2, size, 1, generator=generator, dtype=torch.float64)
-        rows[f"<{k}>"] = x, (-1 if 0 < k == len(sizes) - 1 else 1) * x + 0.3 * noise
+        rows[f"<{k}>"] = x, (1 if 0 < k == len(sizes) - 1 else 3) * x + 0.3 * noise
     return rows
 
 

@@ -9,6 +9,7 @@ a folder holds what that commit computed without interruption. Reports and expor
 """
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -82,6 +83,9 @@ def assert_same_tables(tables, expected):
             found, wanted = (
                 [x and sorted(x.split(", ")) for x in each] for each in (found, wanted)
             )
+        if column == "message":  # a loss that rose has since become a diagnosis
+            rose = re.compile(".*(above|worse than) the initial.*")
+            found, wanted = ([x and rose.sub("rose", x) for x in each] for each in (found, wanted))
         assert found == close_to(wanted), key
 
 

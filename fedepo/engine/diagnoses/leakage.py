@@ -49,7 +49,7 @@ def feature_repeats_label(evidence: Evidence) -> str | None:
     where = (
         f"column {listing(found)}" if named else f"input column {', '.join(found[:10])} (from 0)"
     )
-    how = "Drop it from the features" if problem.from_python else "Put it in data.ignore"
+    how = "Put it in data.ignore" if problem.settings["data"]["source"] == "table" else "Drop it"
     return (
         f"The label is repeated in the {where}, as a copy or a recoding, so the figures flatter "
         f"the model. {how}, unless it is known before the label is."

@@ -45,7 +45,7 @@ def no_better_than_constant(evidence: Evidence) -> str | None:
 
 def _useless(tally: Tally, parameters: int | None) -> bool:
     """`parameters` were fitted to these samples; None if the samples were held out."""
-    count, luck = tally.count, 0.0
+    count, luck = tally.samples, 0.0
     if parameters is None:
         if count < (_FEW if tally.plain else _MANY):
             return False
@@ -94,7 +94,7 @@ def class_never_predicted(evidence: Evidence) -> str | None:
         return None
     trained = evidence.pooled[TRAIN]
     predicted = np.any([_padded(each.predicted, trained) for each in evidence.pooled.values()], 0)
-    counts = np.rint(trained.labels * trained.count)
+    counts = np.rint(trained.labels * trained.samples)
     missed = ~predicted & (counts >= _FEW)
     if predicted.sum() > 1:  # the tail of many classes is not expected to win anywhere
         missed &= counts >= 0.25 * counts[counts > 0].mean()
@@ -105,7 +105,9 @@ def class_never_predicted(evidence: Evidence) -> str | None:
         f"{evidence.classes(np.flatnonzero(missed).tolist())}, which is "
         f"{100 * trained.labels[missed].sum():.2g} % of the training labels, and accuracy hides "
         'that. Judge by the metrics "balanced-accuracy" or "auc", and choose your own threshold '
-        "on the probabilities, or give the rare class more weight in the loss."
+        "on the probabilities, or give it more weight in the loss."
+        + " More rounds may help too."
+        * (evidence.run.status == "round-limit")
     )
 
 
@@ -131,14 +133,14 @@ def unseen_labels(evidence: Evidence) -> str | None:
 
 def _on_another_scale(evidence: Evidence, split: str) -> str | None:
     held, own = evidence.pooled[split], evidence.tallies[split]
-    if held.count < _FEW:
+    if held.samples < _FEW:
         return None
     # The same clients in the same proportions, since each may have a level of its own.
-    counts = np.array([tally.count for tally in own.values()])
+    counts = np.array([tally.samples for tally in own.values()])
     trained = Tally.merged([evidence.tallies[TRAIN][client] for client in own], counts)
     low, high = np.sort(np.sqrt([trained.variances, held.variances]), axis=0)
     moved = np.abs(held.labels - trained.labels) > 2 * (low + high)
-    if trained.count < _FEW or not ((low > 0) & (moved | (high > 50 * low))).any():
+    if trained.samples < _FEW or not ((low > 0) & (moved | (high > 50 * low))).any():
         return None
     return (
         f"The {SPLITS[split]} labels are on another scale than the training labels, so their "
@@ -151,7 +153,8 @@ def _has_classes(evidence: Evidence) -> bool:
     if (trained := evidence.pooled.get(TRAIN)) is None or trained.columns == "output":
         return False
     return (
-        trained.count <= evidence.problem.clients.sizes.sum() or len(trained.labels) <= _VOCABULARY
+        trained.samples <= evidence.problem.clients.sizes.sum()
+        or len(trained.labels) <= _VOCABULARY
     )
 
 

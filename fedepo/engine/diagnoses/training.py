@@ -10,10 +10,12 @@ _TINY_ROWS, _TINY_RATIO = 30, 5
 
 
 def worse_than_initial(evidence: Evidence) -> str | None:
-    job, initial = evidence.run.job, evidence.run.snapshot.initial
+    run = evidence.run
+    job, initial = run.job, run.snapshot.initial
     # A rule that minimises the mean of several losses may well let the largest rise.
     reached = job.algorithm.objective(evidence.weighted)
-    if evidence.run.status == "diverged" or not reached > initial + 1e-3 * abs(initial):
+    rose = reached > initial + 1e-3 * abs(initial) + job.setting.precision
+    if not (rose and run.snapshot.round) or run.status == "diverged":
         return None
     if batch_statistics(evidence) and _in_training(evidence) <= initial:
         way_out = "Training did lower it, but under other batch statistics than this model has."

@@ -12,7 +12,7 @@ from torch import nn
 
 from fedepo.arrays import Indices
 from fedepo.metrics.base import Metric
-from fedepo.metrics.tally import MOST_COLUMNS, Tally
+from fedepo.metrics.tally import MOST_OUTPUTS, Tally
 from fedepo.objectives.neural.batches.batch import Batch, leaves
 from fedepo.objectives.neural.batches.store import Rows
 from fedepo.objectives.neural.gradients.forward import UNSAMPLED, ChunkedForward
@@ -49,7 +49,7 @@ def plain_scores(
                 if weight:
                     total += weight * float(criterion.of_batch(outputs, targets))
                     mass += weight
-                if predictor and (metrics or leaves(targets)[0][0].numel() <= MOST_COLUMNS):
+                if predictor and (metrics or leaves(targets)[0][0].numel() <= MOST_OUTPUTS):
                     if criterion.scored:
                         outputs, targets = criterion.scored(outputs, targets)
                     parts.append(predictor(outputs, targets, probabilities))
