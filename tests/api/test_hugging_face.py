@@ -72,7 +72,7 @@ def labelled():
     return clients, transformers.DataCollatorWithPadding(TOKENIZER)
 
 
-@pytest.mark.parametrize("loss", [None, "model"])
+@pytest.mark.parametrize("loss", [None, "model", lambda o, y: F.cross_entropy(o.logits, y)])
 def test_lora_on_a_dataset_with_a_collator(loss):
     model, (clients, collate) = lora_classifier(), labelled()
     result = train(model, clients, collate, loss)
@@ -169,6 +169,7 @@ def test_a_timm_model(monkeypatch):
     monkeypatch.undo()
     model = timm.create_model("test_resnet", num_classes=3)
     data = [(torch.randn(count, 3, 32, 32), torch.arange(count) % 3) for count in (4, 6)]
-    result = train(model, data, None, rounds=1)
+    images = [datasets.Dataset.from_dict({"image": x, "label": y}) for x, y in data]
+    result = train(model, images, None, rounds=1)
     expected = [F.cross_entropy(result.model(x), y).item() for x, y in data]
     assert result.losses == approx(expected, rel=1e-4)

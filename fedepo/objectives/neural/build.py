@@ -74,6 +74,7 @@ def _in_any_reading(build: Callable[[Reader], TorchClients], reader: Reader) -> 
     others = {
         "floats": ("With its tables and booleans as floats", replace(reader, floats=True)),
         "stacks": ("With each tuple as one array", replace(reader, stacks=True)),
+        "unnamed": ("With its one input given by position", replace(reader, unnamed=True)),
     }
     reasons = [str(refusal)]
     for words, other in (others[doubt] for doubt in sorted(reader.doubts)):

@@ -18,6 +18,7 @@ from fedepo.metrics.builtin import ACCURACY
 from fedepo.objectives.clients import Clients
 from fedepo.objectives.linear import LinearForm
 from fedepo.objectives.neural import ambient
+from fedepo.objectives.neural.batches.batch import leaves
 from fedepo.objectives.neural.batches.store import Rows
 from fedepo.objectives.neural.gradients.forward import ChunkedForward
 from fedepo.objectives.neural.losses.base import Criterion
@@ -88,7 +89,9 @@ class TorchClients(Clients):
     def table(self) -> tuple[list[Array], Array] | None:
         if not (rows := self.data[TRAIN]).in_place:
             return None
-        *inputs, y = (each.numpy() for each in rows.take(slice(None)).tensors)
+        batch = rows.take(slice(None))
+        inputs = [each.numpy() for each in leaves(batch.inputs)]
+        y = leaves(batch.targets)[0].numpy()
         flat = [x.reshape(len(x), -1) for x in inputs if x.ndim <= 2 and x.size]
         return (flat, y.reshape(-1)) if flat and y.size == len(y) else None
 

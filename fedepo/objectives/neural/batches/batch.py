@@ -10,6 +10,8 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 from fedepo.arrays import Indices
 
+LEAVES = (np.ndarray, Tensor)
+
 
 @dataclass(frozen=True, slots=True)
 class Batch:
@@ -46,13 +48,13 @@ class Batch:
 
 def nest_map(function: Callable[..., Any], nest: Any, *others: Any) -> Any:
     """Torch's `tree_map`, at no cost for a lone tensor or array."""
-    if isinstance(nest, Tensor | np.ndarray):
+    if isinstance(nest, LEAVES):
         return function(nest, *others)
     return tree_map(function, nest, *others)
 
 
 def leaves(nest: Any) -> list[Any]:
-    return [nest] if isinstance(nest, Tensor | np.ndarray) else tree_leaves(nest)
+    return [nest] if isinstance(nest, LEAVES) else tree_leaves(nest)
 
 
 def row_count(nest: Any) -> int:

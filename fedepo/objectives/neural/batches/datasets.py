@@ -78,8 +78,8 @@ class Samples(ClientDataset):
                 raise client_error(self.name, error) from None
             x, y = self.reader.split(sample, f"{place}, sample {row}")
             # Copies, since a Dataset may hand out one buffer again and again.
-            inputs.append(nest_map(np.copy, x))
-            targets.append(np.empty(0) if y is None else nest_map(np.copy, y))
+            inputs.append(nest_map(np.ndarray.copy, x))
+            targets.append(np.empty(0) if y is None else nest_map(np.ndarray.copy, y))
         try:
             return _stacked(inputs), _stacked(targets)
         except ValueError:

@@ -63,7 +63,7 @@ def client_dataset(data: Any, name: str, place: str, reader: Reader) -> ClientDa
     elif not columns:
         return Samples(data, name, reader)
     if not isinstance(data, Mapping) and isinstance(y := data[-1], tuple):
-        of_numbers = not (y and getattr(y[0], "ndim", 0))
+        of_numbers = not any(getattr(each, "ndim", 0) for each in y)
         reader = replace(reader, stacks=True) if of_numbers else reader  # as from zip(*samples)
     arrays = Arrays.of(*reader.split(data, place), place)
     if chosen is not None and ((chosen >= len(arrays)) | (chosen < -len(arrays))).any():
@@ -108,13 +108,13 @@ def _by_row(columns: Any, place: str) -> Any:
     """Columns as a Dataset of samples."""
     if not isinstance(columns, Mapping | tuple):
         return columns.to_numpy() if hasattr(columns, "iloc") else columns
-    named = columns.items() if isinstance(columns, Mapping) else enumerate(columns)
-    parts = {key: _by_row(each, place) for key, each in named}
-    if len(lengths := {len(each) for each in parts.values()}) != 1:
+    given = columns.values() if isinstance(columns, Mapping) else columns
+    parts = [_by_row(each, place) for each in given]
+    if len(lengths := set(map(len, parts))) != 1:
         raise InputError(f"{place}: its parts have {sorted(lengths)} rows. Give each as many.")
     if isinstance(columns, Mapping):
-        return torch_data.StackDataset(**parts)
-    return torch_data.StackDataset(*parts.values())
+        return torch_data.StackDataset(**dict(zip(columns, parts, strict=True)))
+    return torch_data.StackDataset(*parts)
 
 
 def _sampled(loader: torch_data.DataLoader[Any], place: str) -> torch_data.Subset[Any]:

@@ -29,27 +29,31 @@ class Reader:
     stacks: bool = False
     #: Whether inputs that are booleans or tables of integers become floats.
     floats: bool = False
-    #: Those of the last two that would have changed what has been read so far.
+    #: Whether a dict's only input is given by position, whatever its name.
+    unnamed: bool = False
+    #: Those of the last three that would have changed what has been read so far.
     doubts: set[str] = field(default_factory=set)
 
     def split(self, sample: Any, place: str, collated: bool = False) -> tuple[Nest, Nest | None]:
         """The inputs and the targets, if there are any. Nothing is copied without need."""
-
-        def read(value: Any, what: str, is_input: bool = True) -> Nest:
-            return self._nest(value, f"{place}: {what}", is_input, collated)
-
         if isinstance(sample, Mapping):
             label = next((key for key in _LABELS if key in sample), None)
-            inputs = read({key: sample[key] for key in sample if key != label}, "x")
-            return inputs, None if label is None else read(sample[label], label, False)
+            rest = {key: sample[key] for key in sample if key != label}
+            x = self._nest(rest, f"{place}: x", True, collated)
+            if len(x) == 1:
+                self.doubts.add("unnamed")
+                x = next(iter(x.values())) if self.unnamed else x
+            if label is None:
+                return x, None
+            return x, self._nest(sample[label], f"{place}: {label}", False, collated)
         if not (isinstance(sample, tuple | list) and len(sample) >= 2):
             raise InputError(
                 f"{place} is a {type(sample).__name__}, but should be a pair (input, target), "
                 'several inputs and then the target, or a dict with "labels".'
             )
-        *given, target = sample
-        inputs = [read(each, "x") for each in given]
-        return tuple(inputs) if len(inputs) > 1 else inputs[0], read(target, "y", False)
+        inputs = [self._nest(each, f"{place}: x", True, collated) for each in sample[:-1]]
+        y = self._nest(sample[-1], f"{place}: y", False, collated)
+        return tuple(inputs) if len(inputs) > 1 else inputs[0], y
 
     def _nest(self, value: Any, place: str, is_input: bool, collated: bool) -> Nest:
         if isinstance(value, Mapping):
@@ -71,7 +75,9 @@ class Reader:
             return tuple(self._nest(each, place, is_input, collated) for each in value)
         array = numbers(value, place)
         if is_input and array.dtype.kind != "f":
-            of_table = hasattr(value, "iloc") or getattr(value, "dtype", None) == np.dtype(object)
+            of_table = hasattr(value, "iloc") or (
+                isinstance(value, np.ndarray) and value.dtype.hasobject
+            )
             if of_table or array.dtype.kind == "b":
                 self.doubts.add("floats")
                 return array.astype(self.dtype) if self.floats else array

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from fedepo.arrays import Floats
+from fedepo.arrays import Array, Floats
 from fedepo.errors import InputError
 from fedepo.objectives.neural.batches.store import Rows
 from fedepo.objectives.neural.gradients.forward import UNSAMPLED, Chunk, ChunkedForward
@@ -18,7 +18,7 @@ from fedepo.objectives.neural.model.probe import REFUSALS
 _MOST_CHUNKS = 16
 
 
-def agree(fast: Floats, plain: Floats, dtype: np.dtype, scale: float) -> Floats:
+def agree(fast: Floats, plain: Floats, dtype: np.dtype, scale: float) -> Array:
     """Where two computations of some losses differ by rounding alone."""
     rounding = 4 * math.sqrt(np.finfo(dtype).eps) * (np.abs(plain) + scale)
     with np.errstate(invalid="ignore"):

@@ -4,7 +4,6 @@ import copy
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,14 +17,15 @@ from fedepo.objectives.neural.batches.batch import nest_map, row_count
 from fedepo.objectives.neural.losses.base import Criterion, row_means, with_rows
 from fedepo.objectives.neural.losses.builtin import OF_YES_OR_NO, module_for
 from fedepo.objectives.neural.losses.labels import has_labels, squeezed
-from fedepo.objectives.neural.losses.logits import has_classes_last
+from fedepo.objectives.neural.losses.logits import has_classes_last, logits_of, with_logits
 from fedepo.objectives.neural.losses.masks import (
+    PerRow,
     favours_labels,
     without_ignored_labels,
     without_ignored_values,
 )
 from fedepo.objectives.neural.losses.outputs import PROBABILITIES, Outputs
-from fedepo.objectives.neural.losses.predictions import Classes, Numbers, YesOrNo
+from fedepo.objectives.neural.losses.predictions import Classes, Numbers, Predictor, YesOrNo
 from fedepo.objectives.neural.losses.reduction import sums_rows
 from fedepo.objectives.neural.model.tracing import Tracer
 
@@ -57,16 +57,28 @@ class _CallableLoss:
 
 
 @dataclass(frozen=True)
-class _ClassesLast:
-    """A loss on (rows, tokens, classes), for those who have the classes on axis 1."""
+class _Masks:
+    """A `Criterion.scored` that leaves out what the loss does."""
 
     loss: _CallableLoss
+    find: Callable[[PerRow, Tensor, Tensor], tuple[Tensor, Tensor]] | None = None
+    #: Whether the loss takes (rows, tokens, classes).
+    classes_last: bool = False
 
-    def __call__(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        return self.loss(outputs.mT.contiguous(), targets)
+    def __call__(self, outputs: Any, targets: Tensor) -> tuple[Tensor, Tensor]:
+        loss, scores = self.of_scores(outputs)
+        return self.find(loss, scores, targets) if self.find else (scores, targets)
 
-    def scored(self, outputs: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
-        return without_ignored_labels(self, outputs.mT, targets)
+    def of_scores(self, outputs: Any) -> tuple[PerRow, Tensor]:
+        """The loss as a function of the scores alone, and those, with the classes on axis 1."""
+
+        def turned(scores: Tensor) -> Tensor:
+            return scores.mT.contiguous() if self.classes_last else scores
+
+        def loss(scores: Tensor, targets: Tensor) -> Tensor:
+            return self.loss(with_logits(outputs, turned(scores)), targets)
+
+        return loss, turned(logits_of(outputs))
 
 
 def accepts(loss: Callable[[Any, Any], Tensor], outputs: Any, y: Any) -> bool:
@@ -94,45 +106,54 @@ def custom_criterion(
         wrapped = _aligned(wrapped, outputs, y) if isinstance(y, Tensor) else wrapped
     wrapped = replace(wrapped, sums=sums_rows(wrapped, outputs, y, targets))
     by_row = wrapped.value(outputs, nest_map(Tensor.clone, y)).shape[:1] == (row_count(y),)
-    criterion = Criterion(
-        wrapped, separable=False, module=module, unreduced=wrapped.unreduced if by_row else None
+    predictor, scored = _reading(wrapped, outputs, y, kinds)
+    return Criterion(
+        wrapped,
+        predictor,
+        separable=False,
+        module=module,
+        scored=scored,
+        unreduced=wrapped.unreduced if by_row else None,
     )
-    if not (isinstance(y, Tensor) and isinstance(outputs, Tensor) and outputs.is_floating_point()):
-        return criterion
+
+
+def _reading(
+    wrapped: _CallableLoss, outputs: Any, y: Any, kinds: Outputs
+) -> tuple[Predictor | None, _Masks | None]:
+    scores = logits_of(outputs)
+    if not (isinstance(y, Tensor) and isinstance(scores, Tensor) and scores.is_floating_point()):
+        return None, None
     if (inner := _inner_loss(wrapped, outputs, y)) is not None:
-        kinds.check(inner, outputs)
-    last = _ClassesLast(wrapped)
-    if has_classes_last(outputs, y) and favours_labels(last, outputs.mT, y):
-        return criterion._replace(predictor=Classes(), scored=last.scored)
-    if not y.is_floating_point() and outputs.shape[1:2] > (1,) and has_labels(outputs, y):
-        if favours_labels(wrapped, outputs, y):
-            scored = partial(without_ignored_labels, wrapped)
-            return criterion._replace(predictor=Classes(), scored=scored)
-        readable = outputs.ndim == 2 and y.long().max() < outputs.shape[1]
-        return criterion._replace(predictor=Classes() if readable else None)
-    if squeezed(outputs.shape) != squeezed(y.shape):
-        return criterion
-    binary = isinstance(inner, OF_YES_OR_NO)
+        kinds.check(inner, scores)
+    first = not y.is_floating_point() and scores.shape[1:2] > (1,) and has_labels(scores, y)
+    for last, fits in ((False, first), (True, has_classes_last(scores, y))):
+        masks = _Masks(wrapped, without_ignored_labels, last)
+        if fits and favours_labels(*masks.of_scores(outputs), y):
+            return Classes(), masks
+    if first and scores.ndim == 2 and y.long().max() < scores.shape[1]:
+        return Classes(), _Masks(wrapped)
+    if squeezed(scores.shape) != squeezed(y.shape):
+        return None, None
     logits = isinstance(inner, nn.BCEWithLogitsLoss) and kinds.kind() not in PROBABILITIES
-    return criterion._replace(
-        predictor=YesOrNo(logits) if binary else Numbers(),
-        scored=partial(without_ignored_values, wrapped),
-    )
+    predictor = YesOrNo(logits) if isinstance(inner, OF_YES_OR_NO) else Numbers()
+    return predictor, _Masks(wrapped, without_ignored_values)
 
 
-def _inner_loss(wrapped: _CallableLoss, outputs: Tensor, y: Tensor) -> nn.Module | None:
+def _inner_loss(wrapped: _CallableLoss, outputs: Any, y: Tensor) -> nn.Module | None:
     """The loss of torch's to which the callable hands some of the outputs unchanged, if any."""
+    scores = logits_of(outputs)
     found = []
 
     def see(name: str, arguments: list[Tensor], result: Tensor) -> None:
         # Poisson's loss has a setting that decides what it expects.
         kind = None if name == "poisson_nll_loss" else module_for(getattr(functional, name, None))
-        some = arguments[0].flatten()[:8] if kind else []
-        if kind and len(some) and all((outputs == each).any() for each in some):
+        if kind is None or not arguments[0].numel():
+            return
+        if all((scores == each).any() for each in arguments[0].flatten()[:8]):
             found.append((kind(), result))
 
     with Tracer(see):
-        value = wrapped.value(outputs.clone(), y.clone())
+        value = wrapped.value(with_logits(outputs, scores.clone()), y.clone())
     # NLL is also a way to pick each label's output, of whatever kind, for further use.
     whole = (each for each, result in found if type(each) is not nn.NLLLoss or result is value)
     return next(whole, None)

@@ -1,5 +1,6 @@
 """Takes the scores out of what a model returns."""
 
+import copy
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +16,24 @@ def field_of(outputs: Any, name: str) -> Tensor | None:
     return found if isinstance(found, Tensor) else None
 
 
+def logits_of(outputs: Any) -> Any:
+    return outputs if (logits := field_of(outputs, "logits")) is None else logits
+
+
+def with_logits(outputs: Any, logits: Tensor) -> Any:
+    """A copy of a model's outputs that holds other logits."""
+    if isinstance(outputs, Tensor):
+        return logits
+    if hasattr(outputs, "_replace"):
+        return outputs._replace(logits=logits)
+    changed = copy.copy(outputs)
+    if isinstance(changed, dict):
+        changed["logits"] = logits
+    else:
+        object.__setattr__(changed, "logits", logits)  # it may be a frozen dataclass
+    return changed
+
+
 @dataclass(frozen=True)
 class Logits:
     """A `Criterion.forward` that gives the outputs' `.logits`, with the classes on axis 1."""
@@ -25,8 +44,7 @@ class Logits:
     log: bool = False
 
     def __call__(self, model: Callable[..., Any], batch: Batch) -> Tensor:
-        outputs = call(model, batch.inputs)
-        scores: Tensor = outputs if (logits := field_of(outputs, "logits")) is None else logits
+        scores: Tensor = logits_of(call(model, batch.inputs))
         scores = scores.movedim(-1, 1) if self.classes_last else scores
         return scores.clamp_min(torch.finfo(scores.dtype).tiny).log() if self.log else scores
 

@@ -72,7 +72,7 @@ def _fitted(
     y, targets, dtype = batch.targets, data[TRAIN].targets(), trained_parameters(module)[0].dtype
     if isinstance(y, Tensor) and not y.numel():
         raise InputError(
-            f'the samples have no "labels" or "label" among {list(batch.inputs)}. Rename the '
+            'the samples have no "labels" or "label" entry. Rename the '
             'target, or give loss="model" if the model computes its loss from these.'
         )
     outputs, forward = call(Network(module, "cpu").module, batch.clone().inputs), None

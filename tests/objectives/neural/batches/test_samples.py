@@ -1,6 +1,7 @@
 """Nested samples, tables, padding by batch and weights give the losses of plain torch."""
 
 from collections import namedtuple
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -73,10 +74,13 @@ def test_a_linear_model_on_keywords_has_its_bound():
     assert named.lower_bound == approx(plain.lower_bound) and plain.lower_bound > 0
 
 
-@pytest.mark.parametrize("loss", [None, lambda o, y: F.cross_entropy(o, y)])
-def test_an_output_stands_for_its_logits(loss):
+@pytest.mark.parametrize("kind", [Scores, SimpleNamespace])
+@pytest.mark.parametrize(
+    "loss", [None, lambda o, y: F.cross_entropy(o, y), lambda o, y: F.cross_entropy(o.logits, y)]
+)
+def test_an_output_stands_for_its_logits(kind, loss):
     options = {"algorithm": fedepo.FedAvg(0.1, local_steps=2)}
-    result = train(seeded(mlp(), Apply(lambda x: Scores(-x, x))), DATA, loss, **options)
+    result = train(seeded(mlp(), Apply(lambda x: kind(hidden=-x, logits=x))), DATA, loss, **options)
     for client, plain in zip(result.clients, train(mlp(), DATA, **options).clients, strict=True):
         assert client.metrics["train"] == approx(plain.metrics["train"])
 
