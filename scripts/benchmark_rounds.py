@@ -2,6 +2,7 @@
 
     python scripts/benchmark_rounds.py exact [TASK...]    rounds to a relative gap of 1e-3
     python scripts/benchmark_rounds.py noisy              sampled clients and an MLP
+    python scripts/benchmark_rounds.py local              the same, with five local steps
 
 Nothing here is timed. Baselines are tuned on the very training figure that is reported, and the
 best round of their best setting counts, which can only favour them.
@@ -88,7 +89,7 @@ def noisy() -> None:
     adam: dict[str, Any] = {"optimizer": "adam", "schedule": "cosine", "averaging": False}
     step = min(ADAM_STEPS, key=lambda step: figures(fedepo.FedAvg(step, **adam), SEEDS[0])[0])
     prodigy: dict[str, Any] = {
-        "optimizer": "prodigy",
+        "optimizer": "warm-prodigy",
         "schedule": "inverse-sqrt",
         "averaging": True,
     }
@@ -110,9 +111,28 @@ def noisy() -> None:
         print(f"| {label} | {' | '.join(cells)} |", flush=True)
 
 
+def local() -> None:
+    print("| Seed | One step, round 1,500 | Five steps, round 500 | Five steps reach it in round |")
+    print("| --- " * 4 + "|")
+    for seed in SEEDS:
+        one, five = (
+            fedepo.run(
+                "fashion-sampled",
+                overrides=LOCAL | {"rounds": rounds, "evaluate_every": interval, "seed": seed},
+                algorithm=fedepo.EPOALPlus(local_steps=steps),
+            )
+            for steps, rounds, interval in ((1, 1500, 1500), (5, 750, 10))
+        )
+        goal, losses = one.worst_weighted_loss, five.history["worst_weighted_loss"]
+        reached = np.flatnonzero((losses <= goal) & (five.history["exact"] == 1)) + 1
+        when = reached[0] if len(reached) else "over 750"
+        print(f"| {seed} | {goal:.3f} | {losses[499]:.3f} | {when} |", flush=True)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("part", choices=("exact", "noisy"))
+    parser.add_argument("part", choices=("exact", "noisy", "local"))
     parser.add_argument("tasks", nargs="*", help=f"of {', '.join(TASKS)}; by default all")
     arguments = parser.parse_args()
-    exact(arguments.tasks or TASKS) if arguments.part == "exact" else noisy()
+    parts = {"exact": lambda: exact(arguments.tasks or TASKS), "noisy": noisy, "local": local}
+    parts[arguments.part]()

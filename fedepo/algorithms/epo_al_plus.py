@@ -21,7 +21,7 @@ from fedepo.algorithms.plus.quasi_newton import QuasiNewtonState
 from fedepo.algorithms.plus.record import STALLED_ROUNDS, Record
 from fedepo.algorithms.simplex import worst_mean
 from fedepo.arrays import Floats
-from fedepo.config import Fraction, Positive, Share
+from fedepo.config import Fraction, Positive, Share, Size
 from fedepo.errors import InputError
 
 PlusState = QuasiNewtonState | FirstOrderState
@@ -37,8 +37,8 @@ class EPOALPlus(Algorithm):
         y = Π(p + η v)     φ(w; p) = yᵀv − ‖y − p‖² / 2η     ∇φ = G(r∘y)     p ← p + β (y − p)
 
     with v = r∘J and Π the projection onto the simplex. With exact losses φ is minimised by
-    L-BFGS, and the run stops by itself. With batches, sampling or dropout, ∇φ goes to a
-    server optimiser that estimates its own step size.
+    L-BFGS, and the run stops by itself. With batches, sampling, dropout or local steps, ∇φ goes
+    to a server optimiser that estimates its own step size.
     """
 
     name = "epo-al-plus"
@@ -46,9 +46,13 @@ class EPOALPlus(Algorithm):
     #: Minimise the mean of this worst share of the clients instead of the single worst.
     worst_share: Share | None = None
 
-    # The rest is for runs with noise only.
-    optimizer: OptimizerName = "prodigy"
-    #: Needed by every optimiser but "prodigy", whose own estimate it multiplies.
+    #: SGD steps, or passes over its rows, that a client takes in a round. Their size is automatic.
+    local_steps: Size = 1
+    local_epochs: Size | None = None
+
+    # The rest is for runs with noise or local steps only.
+    optimizer: OptimizerName = "warm-prodigy"
+    #: Needed by every optimiser but Prodigy, whose own estimate it multiplies.
     step_size: Positive | None = None
     momentum: Fraction = MOMENTUM
     schedule: ScheduleName = "inverse-sqrt"
@@ -59,20 +63,29 @@ class EPOALPlus(Algorithm):
     def __post_init__(self) -> None:
         super().__post_init__()
         options.check_options(self)
-        if self.optimizer != "prodigy" and self.step_size is None:
+        if not self.optimizer.endswith("prodigy") and self.step_size is None:
             raise InputError(f'step_size is needed by the optimizer "{self.optimizer}".')
 
     def check(self, setting: Setting) -> None:
-        default = EPOALPlus(worst_share=self.worst_share).to_table()
-        changed = [key for key, value in self.to_table().items() if value != default.get(key)]
-        if setting.exact and changed:
+        if not self._searches_lines(setting):
+            if setting.tolerance is not None:
+                raise InputError(
+                    "tolerance cannot be honoured by epo-al-plus with local steps. Remove it, and "
+                    "set rounds."
+                )
+            return
+        # Stored scenarios name either form of Prodigy, as the default of their day.
+        optimizer = "prodigy" if self.optimizer == "prodigy" else EPOALPlus.optimizer
+        default = EPOALPlus(worst_share=self.worst_share, optimizer=optimizer).to_table()
+        if changed := [key for key, value in self.to_table().items() if value != default.get(key)]:
             raise InputError(
                 f"algorithm.{changed[0]} has no effect here: with exact losses, epo-al-plus finds "
                 "its steps by a line search. Remove it."
             )
 
     def init(self, w: Floats, clients: Federation) -> PlusState:
-        return (quasi_newton if clients.setting.exact else first_order).init(w, clients)
+        form = quasi_newton if self._searches_lines(clients.setting) else first_order
+        return form.init(w, clients)
 
     def step(self, state: PlusState, clients: Federation) -> PlusState:
         cap = self._cap(len(clients.setting.names))
@@ -102,9 +115,8 @@ class EPOALPlus(Algorithm):
                 *self._verdict(state.record, setting),
             ]
         else:
-            sentences.append(
-                "The losses were noisy, so the first-order form ran and claims no bound."
-            )
+            why = "The clients took local steps" if setting.exact else "The losses were noisy"
+            sentences.append(f"{why}, so the first-order form ran and claims no bound.")
         return " ".join(filter(None, sentences))
 
     def _verdict(self, record: Record, setting: Setting) -> Iterator[str]:
@@ -132,6 +144,9 @@ class EPOALPlus(Algorithm):
                 f"The last {record.idle:,} rounds brought no progress. Check that the gradients "
                 "are those of the losses, and that the losses are smooth and free of noise."
             )
+
+    def _searches_lines(self, setting: Setting) -> bool:
+        return setting.exact and options.is_one_step(self)
 
     def _cap(self, count: int) -> float:
         return 1.0 if self.worst_share is None else min(1.0, 1 / (self.worst_share * count))

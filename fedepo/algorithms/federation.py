@@ -61,6 +61,12 @@ class Federation(Protocol):
     def weighted_gradient(self, weights: Floats) -> Floats:
         """Σ weights_k ∇J_k at the model last given to `losses`. No K × d matrix is formed."""
 
+    def local_gradient(self, work: LocalWork, weights: Floats) -> tuple[Floats, float]:
+        """`weighted_gradient`, with each ∇J_k averaged along local SGD from that model.
+
+        Also the root mean square, under the weights, of the norms of those averages times r_k.
+        """
+
     def gradients(self) -> Floats:
         """Each ∇J_k at the model last given to `losses`, one per row."""
 

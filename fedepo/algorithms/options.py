@@ -2,7 +2,7 @@
 
 A rule takes the functions here as its methods, where a user's subclass may override them.
 
-optimizer          "prodigy" estimates its own step size, which the rule's multiplies
+optimizer          both forms of Prodigy estimate their own step size, which the rule's multiplies
 momentum           the heavy-ball coefficient, or Adam's β₁
 schedule           how the step size decays
 averaging          return an average of the recent models
@@ -11,6 +11,8 @@ local_steps        SGD steps per client and round; or local_epochs, passes over 
 server_step_size   by default step_size, which gives plain averaging
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal
 
 from fedepo.algorithms.federation import Federation
@@ -21,12 +23,13 @@ from fedepo.arrays import Floats
 from fedepo.errors import InputError
 from fedepo.local_work import LocalWork
 
-OptimizerName = Literal["sgd", "momentum", "adam", "prodigy"]
-OPTIMIZERS = {
+OptimizerName = Literal["sgd", "momentum", "adam", "prodigy", "warm-prodigy"]
+OPTIMIZERS: dict[str, Callable[[schedules.Schedule, float], Optimizer]] = {
     "sgd": sgd.sgd,
     "momentum": sgd.heavy_ball,
     "adam": adam.adam,
     "prodigy": prodigy.prodigy,
+    "warm-prodigy": partial(prodigy.prodigy, warm=True),
 }
 ScheduleName = Literal["constant", "cosine", "inverse-sqrt"]
 SCHEDULES = {

@@ -113,6 +113,21 @@ class Round:
         self._charge_gradients(len(weights.nonzero()[0]))
         return self._channel.worker.weighted_gradient(weights).astype(np.float64, copy=False)
 
+    def local_gradient(self, work: LocalWork, weights: Floats) -> tuple[Floats, float]:
+        self._charge_gradients(0)
+        channel, used = self._channel, weights != 0
+        w, seen = channel.w, channel.seen
+        assert w is not None
+        if not used.any():
+            return np.zeros_like(w), 0.0
+        busy, batch_size = Round(channel, self.round, self.present[used]), self.setting.batch_size
+        steps = np.array([work.step_count(size, batch_size) for size in busy.sizes.tolist()])
+        lengths = work.step_size * steps
+        result = busy.train(w, work, weights[used] / (busy.preference * lengths))
+        channel.seen = seen
+        squares = np.average(result.squared_norms / lengths**2, weights=np.abs(weights[used]))
+        return result.updates, math.sqrt(squares)
+
     def gradients(self) -> Floats:
         self._charge_gradients(len(self.present))
         gradients = self._channel.worker.gradients().astype(np.float64, copy=False)

@@ -28,9 +28,10 @@ class MappedRound(Round):
         return losses
 
     def weighted_gradient(self, weights: Floats) -> Floats:
-        everyone = np.zeros(len(self._cells.present))
-        everyone[self._at] = weights
-        return self._cells.weighted_gradient(self._map.cell_weights(everyone))
+        return self._cells.weighted_gradient(self._cell_weights(weights))
+
+    def local_gradient(self, work: LocalWork, weights: Floats) -> tuple[Floats, float]:
+        return self._cells.local_gradient(work, self._cell_weights(weights))
 
     def gradients(self) -> Floats:
         return self._map.objectives(self._cells.gradients())[self._at]
@@ -48,3 +49,8 @@ class MappedRound(Round):
         self._channel.seen = self.present, losses
         squared_norms = np.square(updates[:, : len(w)]).sum(1)
         return LocalResult(updates if weights is None else weights @ updates, squared_norms, losses)
+
+    def _cell_weights(self, weights: Floats) -> Floats:
+        everyone = np.zeros(len(self._cells.present))
+        everyone[self._at] = weights
+        return self._map.cell_weights(everyone)

@@ -21,6 +21,7 @@ from fedepo.runs import checkpoint
 from fedepo.runs.files import write_atomically
 from fedepo.runs.folder import claimed, discard, has_checkpoints, save_checkpoint
 from fedepo.runs.formats import SCENARIO, SELECTION, SUMMARY
+from fedepo.runs.inherited import algorithm_as_begun
 from fedepo.runs.outputs import write_outputs
 from fedepo.runs.resuming import Identity, require_same, resume_point
 from fedepo.runs.scenario import RunConfig
@@ -35,6 +36,9 @@ def execute(
     watch: Watcher | None = None,
 ) -> Result:
     """With no folder, nothing is written."""
+    if resume and folder and (folder / SCENARIO).is_file():
+        stored = read_toml(folder / SCENARIO).get("algorithm", {})
+        config = config.using(algorithm_as_begun(config.algorithm, stored))
     run = problem, config.algorithm, config.plan, config.engine
     if folder is None:
         return solve(*run, watch=watch)

@@ -38,6 +38,7 @@ _FORMAT_1_COLUMNS = (
 )
 #: The keys of `summary.json` and `study.json` that an older writer left out.
 _ADDED_KEYS = {
+    "first_format": 1,
     "metrics": {"accuracy": {"higher_is_better": True}},
     "generalization": None,
     "diagnoses": (),

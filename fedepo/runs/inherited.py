@@ -1,9 +1,13 @@
 """Keeps a stored run under the defaults that it began with, where today's differ."""
 
+from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from fedepo.algorithms.base import Algorithm
+from fedepo.algorithms.epo_al_plus import EPOALPlus
 from fedepo.data.registry import SOURCES
 from fedepo.runs.folder import has_checkpoints
 from fedepo.runs.formats import SCENARIO, STUDY, SUMMARY, read_json
@@ -25,6 +29,14 @@ def as_begun(table: dict[str, Any], file: Path, resumed: Path | None) -> dict[st
             keys = getattr(SOURCES[table["data"]["source"]], "later_keys", ())
             return table | {"data": {key: stored.get(key, False) for key in keys} | table["data"]}
     return table
+
+
+def algorithm_as_begun(algorithm: Algorithm, stored: Mapping[str, Any]) -> Algorithm:
+    """With the optimiser that was the default when the run with these settings began."""
+    optimizers = stored.get("optimizer"), getattr(algorithm, "optimizer", None)
+    if isinstance(algorithm, EPOALPlus) and optimizers == ("prodigy", EPOALPlus.optimizer):
+        return replace(algorithm, optimizer="prodigy")
+    return algorithm
 
 
 def _stored(folder: Path) -> Any:

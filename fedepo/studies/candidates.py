@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, get_type_hints
 
 from fedepo.algorithms.base import Algorithm
+from fedepo.algorithms.epo_al_plus import EPOALPlus
 from fedepo.algorithms.registry import ALGORITHMS
 from fedepo.config import Positive, check
 from fedepo.errors import InputError, listing, shown
@@ -124,7 +125,9 @@ def _candidate(
         for point in grid(space, comparison.grid_size)
     ]
     trains = set(LOCAL_TRAINING) & set(kind.field_names())
-    shared = _shared(comparison) if trains and not trains & {*fixed, *space} else {}
+    # Local steps would cost epo-al-plus its certificate, so it takes them only when told itself.
+    follows = trains and not trains & {*fixed, *space} and not issubclass(kind, EPOALPlus)
+    shared = _shared(comparison) if follows else {}
     built = [_built(kind, fixed | point, shared, key) for point in points or [{}]]
     return Candidate(label or key, built[0], fixed, shared, space, points, named or key in settings)
 

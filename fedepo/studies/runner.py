@@ -12,6 +12,7 @@ from fedepo.metrics.fairness import ALWAYS
 from fedepo.runs.files import write_json
 from fedepo.runs.folder import claimed
 from fedepo.runs.formats import STUDY, TRIALS, directions_in, read_versioned
+from fedepo.runs.inherited import algorithm_as_begun
 from fedepo.runs.resuming import require_same, require_same_fingerprint
 from fedepo.studies import records
 from fedepo.studies.judging import Judge
@@ -35,10 +36,13 @@ _FREE = (
 
 def run_trials(study: Study, folder: Path, resume: bool, watch: Watcher | None = None) -> None:
     """Run each trial that has no record in `folder`, or whose record says that it failed."""
-    description = study.description()
     with claimed(folder, resume, STUDY):
-        if (folder / STUDY).exists():
-            _require_unchanged(study, read_versioned(folder / STUDY), description, folder)
+        before = read_versioned(folder / STUDY) if (folder / STUDY).exists() else None
+        study = _as_begun(study, before) if before else study
+        description = study.description()
+        if before:
+            _require_unchanged(study, before, description, folder)
+            description["first_format"] = before["first_format"]
         write_json(folder / STUDY, description)
         runner = _Runner(study, description, folder, watch)
         try:
@@ -121,6 +125,20 @@ class _Runner:
     def _tell(self, words: str) -> None:
         if self._watch:
             self._watch(len(self._done), len(self._keys), words)
+
+
+def _as_begun(study: Study, before: Mapping[str, Any]) -> Study:
+    candidates = []
+    for each in study.candidates:
+        fixed = before["algorithms"].get(each.label, {}).get("fixed", {})
+        unsaid = {"optimizer": "prodigy"} if before["first_format"] == 1 else {}
+        algorithm = algorithm_as_begun(each.algorithm, unsaid | fixed)
+        changed = algorithm is not each.algorithm and "optimizer" in each.fixed
+        kept = {"optimizer": "prodigy"} if changed else {}
+        candidates.append(
+            dataclasses.replace(each, algorithm=algorithm, fixed={**each.fixed, **kept})
+        )
+    return dataclasses.replace(study, candidates=candidates)
 
 
 def _require_unchanged(

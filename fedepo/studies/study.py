@@ -81,6 +81,7 @@ class Study:
             fingerprint["initial model"] = digest([self.first.w0])
         return {
             "format": FORMAT,
+            "first_format": FORMAT,  # decides the defaults of a study that is resumed
             "name": self.problems.name,
             "scenario": table,
             "seeds": list(self.seeds),

@@ -86,7 +86,7 @@ def _images() -> tuple[Rows, Rows]:
     """The training and the test images, at 14 × 14."""
     pool = FashionMNIST().read(np.random.default_rng(0))
     kept, held = np.arange(60_000), np.arange(60_000, 70_000)
-    encoded = pool.features.encode(kept, held, "float32")
+    encoded = pool.features.encode(kept, held, "float32", None)
     x, test_x = (functional.avg_pool2d(torch.from_numpy(part), 2) for part in encoded[:2])
     y = torch.from_numpy(pool.labels)
     return (x, y[kept]), (test_x, y[held])

@@ -26,7 +26,8 @@ ALGORITHMS = {
     "epo-al": ("EPOAL", "step_size=0.1, penalty=1.0"),
     "epo-al-plus": (
         "EPOALPlus",
-        "*, optimizer='prodigy', momentum=0.9, schedule='inverse-sqrt', averaging=True, "
+        # The one default that has moved: "prodigy" left deep networks untrained.
+        "*, optimizer='warm-prodigy', momentum=0.9, schedule='inverse-sqrt', averaging=True, "
         "worst_share=None, step_size=None",
     ),
     "epo-search": ("EPOSearch", "step_size=0.1"),

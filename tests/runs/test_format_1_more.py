@@ -186,3 +186,25 @@ def test_a_comparison_resumes_without_repeating_a_trial(name, whole, arguments, 
     after = trial_files(folder)
     assert {file: after[file] for file in before} == before
     assert after.keys() == trial_files(STORED / "comparisons" / whole).keys()
+
+
+def test_a_noisy_comparison_goes_on_under_the_optimiser_that_it_began_with(tmp_path):
+    overrides = {"engine.backend": "local", "rounds": 5, "batch_size": 8}
+
+    def losses(folder, algorithm, **more):
+        fedepo.compare(
+            "digits", algorithms=[algorithm], seeds=1, overrides=overrides, out=folder, **more
+        )
+        (record,) = (folder / "trials").glob("*.json")
+        loss = json.loads(record.read_text())["outcome"]["worst_weighted_loss"]
+        record.unlink()
+        return loss
+
+    plain = losses(tmp_path / "plain", fedepo.EPOALPlus(optimizer="prodigy"))
+    assert losses(tmp_path / "old", "epo-al-plus") != plain
+    file = tmp_path / "old" / "study.json"
+    study = json.loads(file.read_text())
+    del study["first_format"]
+    file.write_text(json.dumps(study))
+    for _ in range(2):  # the first of these rewrites the description
+        assert losses(tmp_path / "old", "epo-al-plus", resume=True) == plain

@@ -1,4 +1,4 @@
-"""`epo-al-plus` with noisy losses: smoothed losses, slow multipliers and no line search."""
+"""`epo-al-plus` with noisy losses or local steps: slow multipliers and no line search."""
 
 from typing import Any, NamedTuple
 
@@ -7,6 +7,8 @@ import numpy as np
 from fedepo.algorithms.base import unbiasing, uniform
 from fedepo.algorithms.federation import Federation
 from fedepo.algorithms.optimizers.base import Moments
+from fedepo.algorithms.options import is_one_step
+from fedepo.algorithms.plus.local_steps import local_work, next_step_size
 from fedepo.algorithms.simplex import project
 from fedepo.arrays import Floats
 
@@ -26,6 +28,8 @@ class FirstOrderState(NamedTuple):
     level: float = 0.0
     unit: float = 0.0
     moments: Moments = Moments()
+    #: The clients' step size under local steps; 0 until it is known.
+    local_step_size: float = 0.0
 
 
 def init(w: Floats, clients: Federation) -> FirstOrderState:
@@ -50,7 +54,13 @@ def step(
     standing[present] += uptake * ((weighted - level) / (unit or 1.0) - standing[present])
 
     y = project(state.dual + _PENALTY / count * standing, cap)
-    gradient = clients.weighted_gradient(unbiasing(clients) * clients.preference * y[present])
+    weights, local = unbiasing(clients) * clients.preference * y[present], state.local_step_size
+    if is_one_step(rule):
+        gradient, slope = clients.weighted_gradient(weights), 0.0
+    else:
+        gradient, slope = clients.local_gradient(local_work(rule, local, state.w, unit), weights)
     w, moments = rule.descend(state.w, gradient, state.moments, step_size, clients)
+    if slope:
+        local = next_step_size(rule, local, slope, w, w - state.w, clients)
     dual = state.dual + _DUAL_RATE * (y - state.dual)
-    return FirstOrderState(w, dual, standing, level, unit, moments)
+    return FirstOrderState(w, dual, standing, level, unit, moments, local)
