@@ -189,7 +189,7 @@ def test_a_comparison_resumes_without_repeating_a_trial(name, whole, arguments, 
 
 
 def test_a_noisy_comparison_goes_on_under_the_optimiser_that_it_began_with(tmp_path):
-    overrides = {"engine.backend": "local", "rounds": 5, "batch_size": 8}
+    overrides = {"engine.backend": "local", "rounds": 30, "batch_size": 8}
 
     def losses(folder, algorithm, **more):
         fedepo.compare(

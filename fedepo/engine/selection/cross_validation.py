@@ -111,7 +111,10 @@ def cross_validate(search: Search, form: LinearForm, driver: Driver) -> Selectio
         if not (lead > 0 and lead > errors * error(bolder, chosen)):
             continue
         # A model can also lower the score by timid predictions alone, which serve nobody.
-        if excess_on_the_worst(moments(bolder, pooled), preference, model=1, share=0.25) <= 1:
+        # A pooled model has no other way to look fairer, so it gets no benefit of the doubt.
+        if excess_on_the_worst(moments(bolder, pooled), preference, model=1, share=0.25) <= min(
+            errors, 1
+        ):
             chosen, gain = bolder, 1 - candidates[bolder].score / candidates[pooled].score
             reason = (
                 f"its score is {100 * gain:.1f} % below the pooled model's" if errors else reason

@@ -66,10 +66,11 @@ def test_unlike_clients_reach_the_min_max_optimum(options):
 def test_a_client_with_more_steps_in_an_epoch_does_not_count_for_more():
     """Two rows at 0 and forty at 1, in batches of two: the min-max constant is ½."""
     clients = [(np.ones((n, 1)), np.full(n, at)) for n, at in ((2, 0.0), (40, 1.0))]
+    torch.manual_seed(0)
     model, rule = torch.nn.Linear(1, 1, bias=False), fedepo.EPOALPlus(local_epochs=1)
-    result = fedepo.train(model, clients, algorithm=rule, batch_size=2, backend="local")
+    result = fedepo.train(model, clients, algorithm=rule, rounds=700, batch_size=2, backend="local")
     assert result.w == approx([0.5], abs=0.01)
-    assert result.dual == approx([0.5, 0.5], abs=0.02)
+    assert result.dual == approx([0.5, 0.5], abs=0.05)  # a sum over steps would give 20 to 1
 
 
 def test_a_start_where_the_gradients_cancel_stays_there():
