@@ -1,6 +1,7 @@
 """A torch module seen as one flat vector of trained parameters."""
 
 import copy
+from contextlib import suppress
 from typing import Literal
 
 import numpy as np
@@ -33,9 +34,19 @@ def vector_of(module: nn.Module) -> Floats:
     return torch.cat(parts).cpu().double().numpy()
 
 
+def _copy(module: nn.Module) -> nn.Module:
+    """A deep copy, whose frozen weights take no memory until either module writes to them."""
+    frozen = {}
+    for each in module.parameters():
+        if type(each) is nn.Parameter and not each.requires_grad:
+            with suppress(RuntimeError):  # memory that torch does not own, such as a mapped file
+                frozen[id(each)] = nn.Parameter(torch._lazy_clone(each.data), requires_grad=False)
+    return copy.deepcopy(module, frozen)
+
+
 def with_vector(module: nn.Module, w: Floats, buffers: Buffers) -> nn.Module:
     """A copy of the module that holds `w` and `buffers`, in evaluation mode."""
-    module = copy.deepcopy(module)
+    module = _copy(module)
     parameters = trained_parameters(module)
     parts = torch.tensor(w).split([parameter.numel() for parameter in parameters])
     for parameter, part in zip(parameters, parts, strict=True):
@@ -58,7 +69,7 @@ class Network:
     """
 
     def __init__(self, module: nn.Module, device: str) -> None:
-        self.module = copy.deepcopy(module).to(device)
+        self.module = _copy(module).to(device)
         self.device = torch.device(device)
         self.parameters = trained_parameters(self.module)
         self._sizes = [parameter.numel() for parameter in self.parameters]
