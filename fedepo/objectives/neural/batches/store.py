@@ -4,7 +4,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -17,6 +17,7 @@ from fedepo.objectives.neural.batches.samples import Nest
 
 _CHUNK_BYTES = 2**24
 _DIGESTED_SAMPLES = 64
+_MEASURED_BATCHES = 512
 
 
 class Rows(ABC):
@@ -65,6 +66,18 @@ class Rows(ABC):
         largest = int(self.sizes.argmax())
         start, end = self.offsets[[largest, largest + 1] if self.padded else [0, -1]]
         return np.linspace(start, end - 1, count).astype(np.int64)
+
+    def longest(self, count: int) -> Indices:
+        """The `count` neighbouring rows that are padded the most; in large data, of a sample."""
+        batches = [
+            range(start, min(start + count, end))
+            for first, end in pairwise(self.offsets.tolist())
+            for start in range(first, end, count)
+        ]
+        sample = map(np.array, batches[:: -(-len(batches) // _MEASURED_BATCHES)])
+        with rng.preserved():
+            rng.seed_all(0)
+            return np.resize(max(sample, key=lambda rows: self.take(rows).row_bytes), count)
 
     def chunks(self) -> Iterator[tuple[int, Batch]]:
         """All the rows, a few megabytes at a time, each piece with its first row's index."""

@@ -61,7 +61,9 @@ class ChunkedForward:
         self.names, self.ids = names, ids
         self._model = network.module if profile.mixes else fastest_forward(network)
         self.fusable = not (profile.mixes or profile.random or profile.stateful)
-        budget = _MIXED_BYTES if profile.mixes else _FUSED_BYTES
+        # Every pass reads all the weights, which a few rows would not repay.
+        weights = sum(each.numel() * each.itemsize for each in network.module.parameters())
+        budget = _MIXED_BYTES if profile.mixes else max(_FUSED_BYTES, min(weights, _MIXED_BYTES))
         self.row_bytes = max(profile.graph_bytes, profile.passing_bytes) + profile.input_bytes
         self.most_rows = max(_FEWEST_ROWS, budget // self.row_bytes)
 

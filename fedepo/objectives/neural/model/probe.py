@@ -1,7 +1,7 @@
 """Finds out, by trying it on a few rows, how a module may be batched."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 from torch.nn.parameter import is_lazy
 
+from fedepo.arrays import Indices
 from fedepo.errors import InputError
 from fedepo.objectives.neural import rng
 from fedepo.objectives.neural.batches.batch import Batch, leaves
@@ -48,12 +49,19 @@ def probe(
     module: nn.Module, criterion: Criterion, rows: Rows, names: Sequence[str]
 ) -> ModelProfile:
     """The module's profile. A module that does not fit the data is refused here."""
-    return dry_run(lambda batch: _probe(module, criterion, batch), rows, names)
+    profile = dry_run(partial(_probe, module, criterion), rows, names)
+    if not rows.padded:
+        return profile
+    measure = partial(_memory, Network(module, "cpu"), criterion)
+    graph, passing, inputs = dry_run(measure, rows, names, rows.longest(_PROBE_ROWS))
+    return profile._replace(graph_bytes=graph, passing_bytes=passing, input_bytes=inputs)
 
 
-def dry_run(attempt: Callable[[Batch], T], rows: Rows, names: Sequence[str]) -> T:
-    """Call `attempt` on a few rows from all over the data, and say whose fault a failure is."""
-    picks = rows.spread(_PROBE_ROWS)
+def dry_run(
+    attempt: Callable[[Batch], T], rows: Rows, names: Sequence[str], picks: Indices | None = None
+) -> T:
+    """Call `attempt` on a few rows, by default from all over, and say whose fault a failure is."""
+    picks = rows.spread(_PROBE_ROWS) if picks is None else picks
     with rng.preserved(), torch.enable_grad():
         rng.seed_all(0)
         batch = rows.take(picks)
@@ -108,17 +116,16 @@ def _probe(module: nn.Module, criterion: Criterion, batch: Batch) -> ModelProfil
         raise InputError("the loss does not depend on any trainable parameter of the model.")
     random = rng.position() != before
     stateful = _changed_buffers(network)
-    with _memory(network, batch) as (fresh, saved, passing):
-        _losses(network, criterion, fresh)
+    graph, passing, inputs = _memory(network, criterion, batch)
     normalises = any(isinstance(norm, _BatchNorm) for norm in network.norms)
     return ModelProfile(
         mixes=normalises or not criterion.separable or _mixes(network, criterion, batch, random),
         random=random,
         stateful=stateful,
         overwrites=any(tensor._version for tensor in given.tensors),
-        graph_bytes=sum(saved.values()) // len(batch) + 1,
-        passing_bytes=max(passing) // len(batch),
-        input_bytes=batch.row_bytes,
+        graph_bytes=graph,
+        passing_bytes=passing,
+        input_bytes=inputs,
         loss_scale=1e-3 * float(losses.detach().abs().nan_to_num(0, 0, 0).mean()),
     )
 
@@ -153,9 +160,8 @@ def _changed_buffers(network: Network) -> tuple[str, ...]:
     )
 
 
-@contextmanager
-def _memory(network: Network, batch: Batch) -> Iterator[tuple[Batch, dict[int, int], list[int]]]:
-    """A copy of the batch, and the bytes that a pass on it saves and makes on its way."""
+def _memory(network: Network, criterion: Criterion, batch: Batch) -> tuple[int, int, int]:
+    """By row, the bytes that a pass saves, the most that it makes at once, and the batch's own."""
     given, saved, passing = batch.clone(), {}, [0]
     shared = {
         each.untyped_storage().data_ptr()
@@ -176,7 +182,8 @@ def _memory(network: Network, batch: Batch) -> Iterator[tuple[Batch, dict[int, i
             passing.append(result.untyped_storage().nbytes())
 
     with torch.autograd.graph.saved_tensors_hooks(keep, lambda tensor: tensor), Tracer(see):
-        yield given, saved, passing
+        _losses(network, criterion, given)
+    return sum(saved.values()) // len(batch) + 1, max(passing) // len(batch), batch.row_bytes
 
 
 @torch.no_grad()

@@ -199,3 +199,30 @@ def test_weighted_ridge_regression_is_scikit_learns():
 def test_refusals(options, message):
     with pytest.raises(fedepo.InputError, match=message):
         train(**{"model": mlp(), "clients": DATA} | options)
+
+
+def test_one_long_row_sets_the_size_of_the_chunks(monkeypatch):
+    monkeypatch.setattr(forward, "_FUSED_BYTES", 2**20)
+    largest = []
+
+    def pooled(x):
+        largest.append(x.nbytes)
+        return x.tanh().mean(1)
+
+    def collate(samples):
+        x, y = zip(*samples, strict=True)
+        return pad_sequence(x, batch_first=True), torch.tensor(y)
+
+    short, long = (torch.ones(2, 4), 0), (torch.ones(500, 4), 1)
+    model = nn.Sequential(nn.Linear(4, 32), Apply(pooled), nn.Linear(32, 2))
+    train(model, [[short] * 50, [short] * 30 + [long] + [short] * 9], collate_fn=collate)
+    assert 500 * 32 * 4 <= max(largest) <= 2**20
+
+
+def test_a_chunk_may_be_as_large_as_the_weights(monkeypatch):
+    monkeypatch.setattr(forward, "_FUSED_BYTES", 1)
+    sizes = []
+    spy = Apply(lambda x: sizes.append(len(x)) or x)
+    model = nn.Sequential(nn.Linear(200, 200).requires_grad_(False), spy, nn.Linear(200, 1))
+    train(model, [(torch.ones(30, 200), torch.ones(30))])
+    assert max(sizes) == 30
