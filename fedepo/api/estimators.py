@@ -93,9 +93,6 @@ class _FairEstimator(BaseEstimator, ABC):
         default = self.algorithm is None or isinstance(self.algorithm, EPOALPlus)
         certifies = linear and default and self.batch_size is None
         small = len(inputs) * sum(each.numel() for each in module.parameters()) <= _ONE_THREAD
-        preference: Any = self.preference
-        if hasattr(preference, "items"):  # a Series goes by label, even if the labels are numbers
-            preference = dict(preference.items())
         options = {
             "seed": seed,
             "tolerance": _TOLERANCE if certifies else None,
@@ -108,7 +105,7 @@ class _FairEstimator(BaseEstimator, ABC):
             module.to(torch.float64 if linear else torch.float32),
             {name: (inputs[own], targets[own]) for name, own in rows.items()},
             l2=recipe.l2 if self.l2 is None and not self.generalize else self.l2,
-            preference=preference,
+            preference=self.preference,
             metrics=[self._on_labels(metric) for metric in resolve_metrics(self.metrics)],
             generalize=self.generalize,
             shrinkage=self.shrinkage,
