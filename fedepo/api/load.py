@@ -30,12 +30,13 @@ class TrainedModel:
     """A run's model together with its preprocessing.
 
     New rows of a table are a file or a pandas data frame with the feature columns, in any order.
-    For other data they are an array of raw samples, such as pixels from 0 to 255.
+    For other data they are an array of raw samples, such as pixels from 0 to 255. Of a run that
+    was given in Python, only `model` is of use: fedepo does not know how its rows were prepared.
     """
 
-    #: The trained module, on the CPU and in evaluation mode.
+    #: The trained module, in evaluation mode. It is on the CPU, unless you gave one that is not.
     model: "nn.Module"
-    #: The name of each output. None for regression.
+    #: The name of each output. None for regression, and for a run that was given in Python.
     classes: tuple[str, ...] | None
     _preprocessing: Mapping[str, Any] = field(repr=False)
     #: One sample as the module takes it.
@@ -44,6 +45,11 @@ class TrainedModel:
 
     def encode(self, rows: Any) -> Array:
         """The module's inputs. Missing values and unknown categories draw a warning."""
+        if self._preprocessing["kind"] == PYTHON:
+            raise InputError(
+                "this run was given in Python, so fedepo does not know how its rows were prepared. "
+                "Prepare yours in the same way, and call .model on them."
+            )
         if self._preprocessing["kind"] == "table":
             from fedepo.data.tables.new_rows import encode_rows
 
@@ -76,7 +82,7 @@ class TrainedModel:
         """For each row, the probability of each of `classes`."""
         from scipy.special import softmax
 
-        if self.classes is None:
+        if self.classes is None and self._preprocessing["kind"] != PYTHON:
             raise InputError("a regression model gives no probabilities. Use predict.")
         return np.asarray(softmax(self._outputs(rows), axis=1))
 
@@ -91,36 +97,38 @@ class TrainedModel:
         return outputs.numpy() if outputs.ndim > 1 else outputs.numpy()[:, None]
 
 
-def load(run: str | os.PathLike[str]) -> TrainedModel:
+def load(run: str | os.PathLike[str], model: "nn.Module | None" = None) -> TrainedModel:
     """The model in a run's folder. The training data is not needed.
 
-    A `model.kind` of the form `module:factory` is imported, so load only runs that you trust.
+    Args:
+        run: The folder of a finished run.
+        model: A module that is built like the trained one. It is filled in place, and put in
+            evaluation mode. A run that was given in Python needs it. Without it, a `model.kind`
+            of the form `module:factory` is imported, so load only runs that you trust.
     """
     import torch
-    from safetensors import SafetensorError
-    from safetensors.torch import load_file
+
+    from fedepo.runs.model_file import fill
 
     folder = Path(run)
     data = _read_json(folder / SUMMARY).get("data")
     scenario = read_toml(folder / SCENARIO)
     if not data or "model" not in scenario:
         raise InputError(f"{folder} is a run without a model. Its weights are in {MODEL}.")
+    dtype = scenario["dtype"]
     if scenario["data"]["source"] == PYTHON:
-        raise InputError(
-            f"{folder} holds a model that was given in Python. Build that module, and fill it with "
-            f'module.load_state_dict(safetensors.torch.load_file("{folder / MODEL}")).'
-        )
-    recipe, dtype = model_from_table(scenario["model"], folder), scenario["dtype"]
+        if model is None:
+            raise InputError(
+                f"{folder} holds a {scenario['model']['kind']} that was given in Python. Build "
+                f'that module as for training, and call fedepo.load("{folder}", model=module).'
+            )
+        return TrainedModel(fill(model, folder / MODEL), None, {"kind": PYTHON}, (), dtype)
+    recipe = model_from_table(scenario["model"], folder)
     shape, classes = tuple(data["sample_shape"]), data["classes"] and tuple(data["classes"])
-    with torch.random.fork_rng(devices=[]):
-        module = recipe.build(shape, len(classes) if classes else 1).to(getattr(torch, dtype))
-    try:
-        module.load_state_dict(load_file(folder / MODEL))
-    except (OSError, RuntimeError, SafetensorError) as error:
-        raise InputError(
-            f"{folder / MODEL} is damaged, or is not the model of {SCENARIO}: "
-            f"{' '.join(str(error).split())[:200]}"
-        ) from None
+    if model is None:
+        with torch.random.fork_rng(devices=[]):
+            model = recipe.build(shape, len(classes) if classes else 1)
+    module = fill(model, folder / MODEL, getattr(torch, dtype))
     preprocessing = _read_json(folder / PREPROCESSING)
     preprocessing["shape"] = shape
     if preprocessing["kind"] == "table":
@@ -128,7 +136,7 @@ def load(run: str | os.PathLike[str]) -> TrainedModel:
         preprocessing["reading"] |= {key: source.get(key) for key in ("sheet", "header")}
         preprocessing["roles"] = [source[key] for key in ("label", "client") if key in source]
     given = (math.prod(shape),) if recipe.flat else shape
-    return TrainedModel(module.eval(), classes, preprocessing, given, dtype)
+    return TrainedModel(module, classes, preprocessing, given, dtype)
 
 
 def predictions_csv(folder: Path, table: Path, reading: Mapping[str, Any]) -> str:

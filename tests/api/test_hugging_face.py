@@ -1,5 +1,7 @@
 """Datasets, collators and models of transformers, peft and timm, as they are."""
 
+import tempfile
+
 import datasets
 import peft
 import pytest
@@ -62,8 +64,8 @@ def share_right(logits, labels):
     return (logits.argmax(-1) == labels)[labels != -100].double().mean().item()
 
 
-def lora_classifier():
-    model = transformers.BertForSequenceClassification(transformers.BertConfig(**SMALL))
+def lora_classifier(**sizes):
+    model = transformers.BertForSequenceClassification(transformers.BertConfig(**SMALL | sizes))
     return peft.get_peft_model(model, peft.LoraConfig(task_type="SEQ_CLS", r=2))
 
 
@@ -81,12 +83,39 @@ def test_lora_on_a_dataset_with_a_collator(loss):
         assert torch.equal(before, after) != before.requires_grad
 
 
+class Receipt:
+    """Makes a folder whenever it is unpickled."""
+
+    def __init__(self, parent):
+        self.parent = parent
+
+    def __deepcopy__(self, memo):
+        return self
+
+    def __reduce__(self):
+        return tempfile.mkdtemp, (None, "receipt", self.parent)
+
+
 @pytest.mark.usefixtures("ray_cluster")
-def test_lora_on_an_actor(monkeypatch):
+def test_lora_on_an_actor_that_gets_the_frozen_weights_once(monkeypatch, tmp_path):
     monkeypatch.undo()  # an actor has the usual chunks, and dropout is drawn by chunk
     arguments = lora_classifier(), *labelled()
+    arguments[0].get_input_embeddings().receipt = Receipt(tmp_path)
     placed = train(*arguments, backend="ray", actors=1)
     assert placed.w == approx(train(*arguments).w, abs=1e-6)
+    assert len(list(tmp_path.iterdir())) == 1
+
+
+def test_frozen_weights_are_in_no_round_and_no_checkpoint_but_are_loaded(monkeypatch, tmp_path):
+    monkeypatch.setattr("fedepo.report.run_report._plots", lambda *_: [])
+    model, (clients, collate) = lora_classifier(vocab_size=10_000), labelled()
+    result = train(model, clients, collate, algorithm=fedepo.EPOALPlus(), out=tmp_path)
+    frozen = model.get_input_embeddings().weight.nbytes
+    assert 0 < result.history["bytes"][-1] < frozen / 10
+    assert max(file.stat().st_size for file in tmp_path.glob("checkpoint-*")) < frozen / 10
+    loaded = fedepo.load(tmp_path, model=lora_classifier(vocab_size=10_000)).model
+    batch = collate(list(clients[1].remove_columns("text")))
+    assert loaded(**batch).loss.item() == approx(result.clients[1].train_loss, rel=1e-5)
 
 
 def test_a_collator_may_tokenise_the_text():

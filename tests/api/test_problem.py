@@ -139,7 +139,7 @@ def test_its_folder_says_that_only_python_can_build_it(tmp_path):
     fedepo.train(mlp(), CLIENTS, rounds=1, out=tmp_path, backend="local")
     with pytest.raises(fedepo.InputError, match=r"given in Python. Repeat that call"):
         fedepo.run(tmp_path / "scenario.toml")
-    with pytest.raises(fedepo.InputError, match="load_state_dict"):
+    with pytest.raises(fedepo.InputError, match=r"Sequential that was given in Python.*model="):
         fedepo.load(tmp_path)
 
 

@@ -5,6 +5,7 @@ import torch
 import torchvision
 from numpy.testing import assert_array_equal
 from safetensors.torch import load_file
+from torch import nn
 
 import fedepo
 from fedepo.objectives.models import model_from_table
@@ -27,6 +28,9 @@ def sized(shape, outputs, width=2):
 
 def lazy(outputs):
     return nn.Sequential(nn.Flatten(), nn.LazyLinear(outputs))
+
+def squashed():
+    return fixed().append(nn.Softmax(1))
 
 def needy(depth):
     return fixed()
@@ -134,6 +138,23 @@ def test_load_gives_back_a_model_from_elsewhere(scenario, tmp_path, kind):
     pixels = torch.arange(192.0).reshape(3, 1, 8, 8) % 17
     expected = result.model(pixels / 16).softmax(1).detach().numpy()
     assert fedepo.load(tmp_path / "run").probabilities(pixels) == pytest.approx(expected, abs=1e-6)
+
+
+def test_load_fills_a_given_module_without_the_factory(scenario, tmp_path, monkeypatch):
+    monkeypatch.setattr("fedepo.report.run_report._plots", lambda *_: [])
+    result = fedepo.run(scenario, tmp_path / "run")
+    (tmp_path / "nets.py").unlink()
+    module = nn.Sequential(nn.Flatten(), nn.Linear(64, 6), nn.BatchNorm1d(6), nn.Linear(6, 10))
+    trained = fedepo.load(tmp_path / "run", model=module)
+    pixels = torch.arange(192.0).reshape(3, 1, 8, 8) % 17
+    expected = result.model(pixels / 16).softmax(1).detach().numpy()
+    assert trained.model is module
+    assert trained.probabilities(pixels) == pytest.approx(expected, abs=1e-6)
+
+
+def test_a_factory_that_ends_in_a_softmax_is_pointed_out(scenario):
+    with pytest.warns(UserWarning, match="as from a softmax, but CrossEntropyLoss expects logits"):
+        fedepo.run(scenario, overrides={"model.kind": "nets:squashed"})
 
 
 @pytest.mark.parametrize("outputs", [1, 12])

@@ -1,0 +1,44 @@
+"""Fills a module from a run's `model.safetensors`."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+import torch
+from safetensors import SafetensorError
+from safetensors.torch import load_file
+from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
+
+from fedepo.errors import InputError
+
+
+def fill(module: nn.Module, file: Path, dtype: torch.dtype | None = None) -> nn.Module:
+    """The module with the stored tensors, in evaluation mode. One that does not match is kept."""
+    if not isinstance(module, nn.Module):
+        raise InputError(f"model should be an instance of torch.nn.Module, not {module!r:.60}.")
+    try:
+        stored = load_file(file)
+    except (OSError, SafetensorError) as error:
+        raise InputError(f"{file} is damaged ({error}). Restore it, or run again.") from None
+    if found := list(_differences(module.state_dict(keep_vars=True), stored)):
+        more = f" (the first of {len(found):,} differences)" if len(found) > 1 else ""
+        raise InputError(
+            f"the module does not match {file}: {found[0]}{more}. Build it as for training, with "
+            "the same sizes, adapters and wrappers."
+        )
+    module.to(dtype).eval().load_state_dict(stored)
+    return module
+
+
+def _differences(own: Mapping[str, Tensor], stored: Mapping[str, Tensor]) -> Iterator[str]:
+    yield from (f'it lacks "{name}"' for name in stored if name not in own)
+    first_names: dict[int, str] = {}
+    for name, tensor in own.items():
+        if name not in stored:
+            yield f'the run has no "{name}"'
+        elif not is_lazy(tensor) and tensor.shape != (shape := stored[name].shape):
+            yield f'"{name}" has shape {tuple(tensor.shape)}, but {tuple(shape)} in the run'
+        elif (first := first_names.setdefault(id(tensor), name)) != name and not torch.equal(
+            stored[first], stored[name]
+        ):
+            yield f'it ties "{name}" to "{first}", but they differ in the run'
