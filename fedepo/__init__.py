@@ -31,7 +31,8 @@ from fedepo.api.train import train
 from fedepo.engine.diagnoses.base import Diagnosis
 from fedepo.engine.distributed.cluster import cluster
 from fedepo.engine.history import History
-from fedepo.engine.result import ClientResult, Result
+from fedepo.engine.records import ClientResult
+from fedepo.engine.result import Result
 from fedepo.errors import ClientError, InputError, RunError
 from fedepo.local_work import LocalResult, LocalWork
 from fedepo.metrics.base import Metric

@@ -157,5 +157,6 @@ def _holders(dual: Floats, setting: Setting) -> str:
     shown = ", ".join(f'"{setting.names[k]}" {dual[k]:.3f}' for k in holders[:_HOLDERS_SHOWN])
     more = ", …" if len(holders) > _HOLDERS_SHOWN else ""
     return (
-        f"Clients that hold the maximum: {len(holders):,} of {len(dual):,} (weights {shown}{more})."
+        f"{setting.unit.title()}s that hold the maximum: {len(holders):,} of {len(dual):,} "
+        f"(weights {shown}{more})."
     )

@@ -30,6 +30,8 @@ class Setting(NamedTuple):
     tolerance: float | None
     #: Rows per client and step; None for all of them.
     batch_size: int | None
+    #: "client"; or "group", where groups take the clients' place in all of this interface.
+    unit: str = "client"
 
 
 class Federation(Protocol):

@@ -11,7 +11,7 @@ from fedepo.engine.result import Result
 from fedepo.metrics.resolve import Metrics
 from fedepo.objectives.named_clients import Data
 from fedepo.objectives.preference import Preference
-from fedepo.objectives.problem import Problem
+from fedepo.objectives.problem import FairTo, Problem
 
 if TYPE_CHECKING:
     from torch import Tensor, nn
@@ -33,6 +33,10 @@ def train(
     shrinkage: float | None = None,
     collate_fn: Callable[[list[Any]], Any] | None = None,
     sample_weight: Data | None = None,
+    groups: Data | None = None,
+    validation_groups: Data | None = None,
+    test_groups: Data | None = None,
+    fair_to: FairTo | None = None,
     out: str | os.PathLike[str] | None = None,
     resume: bool = False,
     **options: Unpack[Options],
@@ -62,6 +66,11 @@ def train(
             that a small client's noise does not decide the model. By default 0.
         collate_fn: Makes a batch of a list of samples, as in a DataLoader. It may pad them.
         sample_weight: By client, a weight for each training row. J_k is then the weighted mean.
+        groups: By client, each training row's group; several columns give their intersections.
+            The maximum, `preference` and `shrinkage` then refer to the groups.
+        validation_groups: The same for the rows of `validation`.
+        test_groups: The same for the rows of `test`. Without them, groups get no test figures.
+        fair_to: With "clients", the groups are only reported.
         out: A folder for checkpoints, the model and a report. Without one, nothing is written.
         resume: Continue the run in `out`.
         **options: `batch_size`, `backend`, `seed`, `device` and the other scenario keys.
@@ -78,6 +87,7 @@ def train(
     problem = Problem.from_torch(
         model, clients, loss, validation=validation, test=test, l2=l2, preference=preference,
         metrics=metrics, generalize=generalize, shrinkage=shrinkage, seed=config.plan.seed,
-        collate_fn=collate_fn, sample_weight=sample_weight,
+        collate_fn=collate_fn, sample_weight=sample_weight, groups=groups,
+        validation_groups=validation_groups, test_groups=test_groups, fair_to=fair_to,
     )  # fmt: skip
     return run_problem(problem, config, folder, resume)

@@ -7,7 +7,7 @@ from rich.cells import cell_len
 from rich.table import Table
 
 from fedepo.cli.terminal import out, printable, say
-from fedepo.engine.result import ClientResult
+from fedepo.engine.records import ClientResult
 from fedepo.metrics.base import LOSS
 from fedepo.splits import TEST, TRAIN, VALIDATION
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fedepo.arrays import Floats, Indices
-from fedepo.engine.job import Job
+from fedepo.engine.job import Job, Plan
 from fedepo.errors import InputError
 from fedepo.local_work import LocalResult, LocalWork
 from fedepo.objectives.linear import LinearForm, LinearReply
@@ -37,6 +37,16 @@ class Channel:
         #: Client gradients computed, and numbers that would cross a real network.
         self.gradient_steps = 0
         self.numbers = 0
+        #: What a client sends back with its loss.
+        self.reply_numbers = 1
+
+    def attendance(self, round: int) -> tuple[Indices, Indices]:
+        """The objectives that take part in a round, and all that could be reached."""
+        return attendance(self.job.plan, self.everyone, round)
+
+    def senders(self, round: int) -> int:
+        """The number of clients in a round, if they are not the objectives themselves. Else 0."""
+        return 0
 
     def forward(self, w: Floats, present: Indices, sampler: Sampler, finite: bool) -> Floats:
         """A forward pass, which the worker keeps. With `finite`, a loss must be just that."""
@@ -66,19 +76,24 @@ class Channel:
         if not np.isfinite(values).all():
             position = np.flatnonzero(~np.isfinite(values))[0]
             name = self.job.setting.names[present[position]]
-            raise NonFiniteError(f'the {what} of client "{name}" is {values[position]}')
+            raise NonFiniteError(
+                f'the {what} of {self.job.setting.unit} "{name}" is {values[position]}'
+            )
 
 
 class Round:
     """Implements `fedepo.Federation`."""
 
-    __slots__ = ("_channel", "preference", "present", "round", "setting", "sizes")
+    __slots__ = ("_channel", "preference", "present", "round", "senders", "setting", "sizes")
 
     def __init__(self, channel: Channel, number: int, present: Indices | None = None) -> None:
         setting = channel.job.setting
         self._channel, self.setting, self.round = channel, setting, number
+        self.senders = channel.senders(number)
         if present is None:
-            present = self._attendance()[0] if setting.partial and number else channel.everyone
+            present = (
+                channel.attendance(number)[0] if setting.partial and number else channel.everyone
+            )
         if present is channel.everyone:
             self.present, self.preference, self.sizes = present, setting.preference, setting.sizes
         else:
@@ -94,7 +109,7 @@ class Round:
         return type(self)(self._channel, self.round, np.asarray(clients))
 
     def reachable(self) -> Indices:
-        return self._attendance()[1]
+        return self._channel.attendance(self.round)[1]
 
     def losses(self, w: Floats, *, whole: bool = False, trial: bool = False) -> Floats:
         channel = self._channel
@@ -105,12 +120,12 @@ class Round:
                 channel.require_finite(losses, self.present, "loss")
         else:
             losses = channel.forward(w, self.present, self._sampler(whole), finite=not trial)
-        channel.numbers += len(losses) * (len(w) + 1)
+        channel.numbers += (self.senders or len(losses)) * (len(w) + channel.reply_numbers)
         channel.seen = self.present, losses
         return losses
 
     def weighted_gradient(self, weights: Floats) -> Floats:
-        self._charge_gradients(len(weights.nonzero()[0]))
+        self._charge_gradients(self.senders or len(weights.nonzero()[0]))
         return self._channel.worker.weighted_gradient(weights).astype(np.float64, copy=False)
 
     def local_gradient(self, work: LocalWork, weights: Floats) -> tuple[Floats, float]:
@@ -129,7 +144,7 @@ class Round:
         return result.updates, math.sqrt(squares)
 
     def gradients(self) -> Floats:
-        self._charge_gradients(len(self.present))
+        self._charge_gradients(len(self.present) * (self.senders or 1))
         gradients = self._channel.worker.gradients().astype(np.float64, copy=False)
         self._channel.require_finite(gradients.sum(1), self.present, "gradient")
         return gradients
@@ -142,10 +157,11 @@ class Round:
             w, self.present, self._sampler(), work, self.preference, weights
         )
         batch_size = self.setting.batch_size
-        channel.gradient_steps += sum(work.step_count(n, batch_size) for n in self.sizes.tolist())
-        channel.numbers += len(self.present) * (
-            result.updates.shape[-1] + len(w) * (not already_sent)
-        )
+        senders, count = self.senders, len(self.present)
+        steps = sum(work.step_count(n, batch_size) for n in self.sizes.tolist())
+        channel.gradient_steps += (senders or 1) * steps
+        channel.numbers += (senders or 1) * count * result.updates.shape[-1]
+        channel.numbers += (senders or count) * len(w) * (not already_sent)
         channel.seen = self.present, result.losses
         channel.require_finite(result.losses, self.present, "loss")
         channel.require_finite(result.squared_norms, self.present, "size of the local update")
@@ -153,17 +169,17 @@ class Round:
 
     def held_out_moments(self, w: Floats) -> Floats:
         """For `generalize`: every client's `Worker.loss_moments` on its first fold."""
-        self._channel.numbers += len(self._channel.everyone) * (len(w) + 6)
+        senders, count = self._channel.senders(0), len(self._channel.everyone)
+        self._channel.numbers += (senders or count) * len(w) + (senders or 1) * count * 6
         return self._channel.loss_moments([w], 0)
 
     def linear_fits(
         self, form: LinearForm, w: Floats, left_out: Indices, weights: Floats
     ) -> LinearReply:
         """For `generalize`: see `Worker.linear_fits`."""
-        self._channel.gradient_steps += weights.size
-        self._channel.numbers += weights.size * (
-            2 * form.size + form.size * (form.size + 1) // 2 + 3
-        )
+        fits = weights.size * (self.senders or 1)
+        self._channel.gradient_steps += fits
+        self._channel.numbers += fits * (2 * form.size + form.size * (form.size + 1) // 2 + 3)
         return self._channel.worker.linear_fits(form, w, left_out, weights)
 
     def _sampler(self, whole: bool = False) -> Sampler:
@@ -177,14 +193,14 @@ class Round:
         channel.gradient_steps += clients
         channel.numbers += clients * len(channel.w)
 
-    def _attendance(self) -> tuple[Indices, Indices]:
-        """The participants, and all who could be reached. A round is never left empty."""
-        plan, everyone = self._channel.job.plan, self._channel.everyone
-        if plan.clients_per_round is None and not plan.client_dropout:
-            return everyone, everyone
-        rng = stream(plan.seed, Purpose.PARTICIPATION, self.round)
-        sampled = rng.permutation(everyone)[: plan.clients_per_round]
-        up = rng.random(len(everyone)) >= plan.client_dropout
-        if not up[sampled].any():
-            up[sampled[0]] = True
-        return np.sort(sampled[up[sampled]]), everyone[up]
+
+def attendance(plan: Plan, everyone: Indices, round: int) -> tuple[Indices, Indices]:
+    """The participants, and all who could be reached. A round is never left empty."""
+    if plan.clients_per_round is None and not plan.client_dropout:
+        return everyone, everyone
+    rng = stream(plan.seed, Purpose.PARTICIPATION, round)
+    sampled = rng.permutation(everyone)[: plan.clients_per_round]
+    up = rng.random(len(everyone)) >= plan.client_dropout
+    if not up[sampled].any():
+        up[sampled[0]] = True
+    return np.sort(sampled[up[sampled]]), everyone[up]

@@ -2,7 +2,7 @@
 
 import sys
 from dataclasses import dataclass, replace
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import numpy as np
 from pydantic import PositiveInt
@@ -14,12 +14,21 @@ from fedepo.config import Config, Count, Fraction, Natural, Positive, Seed, at_m
 from fedepo.errors import InputError, shown
 from fedepo.memory import require_memory
 from fedepo.objectives.cells import CellMap
+from fedepo.objectives.groups import Groups
 from fedepo.objectives.preference import preference_weights
 from fedepo.objectives.problem import Problem
 from fedepo.objectives.worker import Variant
 
 #: These compare every pair of clients in every round.
 QUADRATIC = frozenset({"epo-search", "fedmgda", "fedfv"})
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+NO_LOCAL_STEPS = (
+    "local steps have no meaning for groups, whose rows lie at many clients. Take one step a "
+    'round; or set fair_to to "clients", which reports the groups without optimising them.'
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,6 +94,8 @@ class Job:
     #: From `generalize`: how the workers alter their losses, and a round to stop at.
     variant: Variant | None = None
     last_round: int | None = None
+    #: Clients × groups, the numbers of rows, if the groups are the objectives.
+    group_cells: "csr_array | None" = None
 
     @property
     def rounds(self) -> int:
@@ -125,10 +136,16 @@ def make_job(problem: Problem, algorithm: Algorithm, plan: Plan) -> Job:
         or clients.noisy
         or (plan.batch_size is not None and plan.batch_size < clients.sizes.max())
     )
+    objectives = problem.objectives
+    cells = objectives.cells if isinstance(objectives, Groups) else None
+    local = getattr(algorithm, "local_steps", 1) != 1 or getattr(algorithm, "local_epochs", None)
+    if local and cells is not None:
+        raise InputError(NO_LOCAL_STEPS)
     setting = Setting(
-        names=clients.names,
-        preference=preference_weights(problem.preference, clients.names),
-        sizes=clients.sizes,
+        names=objectives.names,
+        preference=preference_weights(problem.preference, objectives.names, problem.unit),
+        sizes=objectives.sizes,
+        unit=problem.unit,
         rounds=plan.rounds,
         exact=not noisy,
         partial=partial,
@@ -143,4 +160,6 @@ def make_job(problem: Problem, algorithm: Algorithm, plan: Plan) -> Job:
             "step says nothing about convergence. Remove it, and set rounds."
         )
     algorithm.check(setting)
-    return Job(algorithm, problem.w0, plan, setting, problem.cells, problem.from_python)
+    return Job(
+        algorithm, problem.w0, plan, setting, problem.cells, problem.from_python, group_cells=cells
+    )

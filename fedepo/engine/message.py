@@ -32,7 +32,7 @@ def ending(run: Run, weighted: Floats, failure: str | None) -> list[str]:
     standing = f'The {what} is {weighted[worst]:.7g} ("{job.setting.names[worst]}").'
     if job.cells is not None and not job.cells.own.any():
         mean = weighted[worst] / job.setting.preference[worst]
-        standing = f"Every client's objective is the same mean loss, {mean:.7g}."
+        standing = f"Every {job.setting.unit}'s objective is the same mean loss, {mean:.7g}."
     return [opening, standing]
 
 
@@ -43,6 +43,6 @@ def own_losses(job: Job, losses: Floats) -> str:
     weighted = job.setting.preference * losses
     name = job.setting.names[int(weighted.argmax())]
     return (
-        "Those figures are of the objective. On its own rows alone, the worst client is "
-        f'"{name}", at {weighted.max():.4g}.'
+        f"Those figures are of the objective. On its own rows alone, the worst "
+        f'{job.setting.unit} is "{name}", at {weighted.max():.4g}.'
     )

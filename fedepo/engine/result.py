@@ -1,6 +1,5 @@
 """What a run returns."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -8,44 +7,21 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fedepo.algorithms.base import Answer
 from fedepo.arrays import Floats
 from fedepo.engine.diagnoses.base import Diagnosis, Evidence
 from fedepo.engine.diagnoses.checks import diagnose, failure
 from fedepo.engine.driver import Run
 from fedepo.engine.history import History
-from fedepo.engine.job import Job
 from fedepo.engine.message import ending, own_losses
+from fedepo.engine.records import ClientResult, GroupScores, cells_of, group_figures, records
 from fedepo.engine.server import Status
-from fedepo.metrics.base import LOSS
-from fedepo.metrics.fairness import Figures
 from fedepo.metrics.tally import by_split
-from fedepo.objectives.clients import Clients
 from fedepo.objectives.problem import Problem
 from fedepo.objectives.worker import Buffers, Scores
-from fedepo.splits import TEST, TRAIN
 
 if TYPE_CHECKING:
     import pandas as pd
     from torch import nn
-
-
-@dataclass(frozen=True)
-class ClientResult:
-    """One client under the returned model. None means that a figure does not apply."""
-
-    name: str
-    train_size: int
-    #: The unweighted J_k, with the L2 term. Test losses are without it.
-    train_loss: float | None
-    #: Its entry of `Result.dual`.
-    weight: float
-    preference: float
-    train_accuracy: float | None
-    test_loss: float | None
-    test_accuracy: float | None
-    #: "loss" and each metric, for each split in which it has rows: `metrics["test"]["auc"]`.
-    metrics: Figures = field(default_factory=dict, hash=False)
 
 
 @dataclass(frozen=True)
@@ -65,7 +41,7 @@ class Result:
     #: The KKT residuals at `w`, from the algorithms that have them.
     residuals: Mapping[str, float] | None
     w: Floats = field(repr=False)
-    #: The unweighted J_k at exactly `w`.
+    #: The unweighted J_k at exactly `w`. This and `dual` are by group where those are optimised.
     losses: Floats = field(repr=False)
     #: The dual variable or, for a rule that has none, the weights of its last round.
     dual: Floats = field(repr=False)
@@ -79,6 +55,28 @@ class Result:
     generalization: Mapping[str, Any] | None = field(default=None, repr=False)
     #: Why the result may mislead, the gravest reason first. `message` has them too.
     diagnoses: tuple[Diagnosis, ...] = field(default=(), repr=False)
+    #: The same records as `clients`, by group. None if the rows have no groups.
+    groups: Sequence[ClientResult] | None = field(default=None, repr=False)
+    #: The numbers of training rows, as (client, group, count) wherever there are any.
+    cells: Sequence[tuple[str, str, int]] | None = field(default=None, repr=False)
+
+    @property
+    def group_counts(self) -> "pd.DataFrame | None":
+        """The numbers of training rows, clients by groups."""
+        import pandas as pd
+
+        if self.cells is None or self.groups is None:
+            return None
+        table = pd.DataFrame(self.cells, columns=["client", "group", "rows"])
+        return (
+            table.set_index(["client", "group"])["rows"]
+            .unstack(fill_value=0)
+            .reindex(
+                index=[each.name for each in self.clients],
+                columns=[each.name for each in self.groups],
+                fill_value=0,
+            )
+        )
 
     @property
     def selection(self) -> "pd.DataFrame | None":
@@ -91,25 +89,32 @@ class Result:
 
 
 def conclude(
-    run: Run, problem: Problem, scored: tuple[Scores, Buffers] | None, notes: Sequence[str]
+    run: Run,
+    problem: Problem,
+    scored: tuple[Scores, Buffers] | None,
+    notes: Sequence[str],
+    grouped: GroupScores | None = None,
 ) -> Result:
     """`scored` is None if the clients have no more to tell than the snapshot, or did not answer."""
     job, snapshot, status = run.job, run.snapshot, run.status
     setting, clients, tallies = job.setting, problem.clients, {}
     answer = job.algorithm.answer(snapshot.state)
-    if scored is None:
-        scores = np.full(
-            (len(setting.names), len(clients.splits), 1 + len(clients.metrics)), np.nan
-        )
-        objectives = scores[:, 0, 0].copy() if snapshot.losses is None else snapshot.losses
-        if job.cells is None:
-            scores[:, 0, 0] = objectives
-        buffers: Buffers = {}
-    else:
+    scores = np.full((len(clients.names), len(clients.splits), 1 + len(clients.metrics)), np.nan)
+    buffers: Buffers = {}
+    if scored is not None:
         (scores, tallied), buffers = scored
         tallies = by_split(clients.splits, tallied)
-        objectives = job.objectives(scores[:, 0, 0])
-    losses, weighted = scores[:, 0, 0].copy(), setting.preference * objectives
+    by_group = group_figures(clients, grouped)
+    of_groups = job.group_cells is not None
+    losses = (by_group if of_groups else scores)[: len(setting.names), 0, 0]  # a view
+    if (grouped if of_groups else scored) is not None:
+        objectives = job.objectives(losses)
+    else:
+        objectives = losses.copy() if snapshot.losses is None else snapshot.losses
+        if job.cells is None:
+            losses[:] = objectives
+    losses, weighted = losses.copy(), setting.preference * objectives
+    client_results, group_results = records(clients, setting, answer.dual, scores, by_group)
     # What a run without some of the rows has proved does not hold for all of them.
     partial = job.variant is not None and job.variant.holds_out
     bound = None if partial else answer.lower_bound
@@ -133,38 +138,13 @@ def conclude(
         lower_bound=bound,
         gap=gap,
         residuals=None if partial else answer.residuals,
-        w=w,
+        w=clients.returned(w),
         losses=losses,
         dual=np.array(answer.dual),
-        clients=_client_results(job, clients, answer, scores),
+        clients=client_results,
         history=run.history.until(snapshot.round),
         model=clients.model(w, buffers),
         diagnoses=diagnoses,
+        groups=group_results,
+        cells=cells_of(clients),
     )
-
-
-def _client_results(
-    job: Job, clients: Clients, answer: Answer, scores: Floats
-) -> list[ClientResult]:
-    setting, keys = job.setting, [LOSS, *(metric.name for metric in clients.metrics)]
-    results = []
-    for name, size, weight, preference, own in zip(
-        setting.names, clients.sizes.tolist(), answer.dual.tolist(), setting.preference.tolist(),
-        scores.tolist(), strict=True,
-    ):  # fmt: skip
-        metrics = {
-            split: {key: None if math.isnan(x) else x for key, x in zip(keys, row, strict=True)}
-            for split, row in zip(clients.splits, own, strict=True)
-            if not all(map(math.isnan, row))
-        }
-        fields = {
-            f"{split}_{key}": metrics.get(split, {}).get(key)
-            for split in (TRAIN, TEST)
-            for key in (LOSS, "accuracy")
-        }
-        results.append(
-            ClientResult(
-                name, size, weight=weight, preference=preference, metrics=metrics, **fields
-            )
-        )
-    return results

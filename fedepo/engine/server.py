@@ -8,7 +8,8 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from fedepo.arrays import Floats
-from fedepo.engine.federation import Channel, NonFiniteError, Round
+from fedepo.engine.federation import NonFiniteError, Round
+from fedepo.engine.grouped import channel_for
 from fedepo.engine.history import History, HistoryRecorder, next_traced
 from fedepo.engine.job import Job
 from fedepo.engine.mapped_federation import MappedRound
@@ -52,8 +53,8 @@ class Server:
     """Runs rounds in stretches, so that whoever drives it can watch, save and stop."""
 
     def __init__(self, job: Job, worker: Worker, start: Snapshot) -> None:
-        self._job = job
-        self._channel = Channel(job, worker)
+        self._job, self._worker = job, worker
+        self._channel = channel_for(job, worker)
         self._now = self._verified = start
         self._channel.gradient_steps, self._channel.numbers = start.gradient_steps, start.numbers
         default = 1 if job.setting.exact else _NOISY_EVALUATION_INTERVAL
@@ -89,6 +90,10 @@ class Server:
         channel = self._channel
         buffers = channel.buffers(w)
         return channel.worker.score(w, channel.everyone, buffers), buffers
+
+    def score_groups(self, clients: int, w: Floats, buffers: Buffers) -> Any:
+        """See `GroupedWorker.group_scores`."""
+        return self._worker.by_group("scores", np.arange(clients), w, buffers)
 
     def tangent(self, w: Floats, weights: Floats) -> Floats:
         """`Worker.tangent`, for weights on the objectives."""
@@ -127,7 +132,7 @@ class Server:
                     channel.require_finite(losses, channel.everyone, "loss")
             clock = time.perf_counter()
             seconds, steps, numbers = clock - self._origin, channel.gradient_steps, channel.numbers
-            present = len(clients.present)
+            present = clients.senders or len(clients.present)
             recorder.entries.append(
                 (number, seconds, bound, present, steps, numbers, losses, channel.seen)
             )
@@ -171,7 +176,8 @@ class Server:
         if changed.any() and (losses == self._channel.measure(w)).all():  # and free of noise
             client = int(changed.argmax())
             raise InputError(
-                f'cannot resume: client "{setting.names[client]}" had the loss {saved[client]:.7g} '
+                f'cannot resume: {setting.unit} "{setting.names[client]}" had the loss '
+                f"{saved[client]:.7g} "
                 f"at the saved model, and now has {losses[client]:.7g}. Restore its objective, or "
                 "start a new run with another out."
             )
@@ -183,7 +189,8 @@ class Server:
             alone = Round(self._channel, clients.round, np.array([client]))
             alone.losses(w)
             if not np.isfinite(alone.weighted_gradient(np.ones(1))).all():
-                return f'the gradient of client "{self._job.setting.names[client]}" is not finite'
+                setting = self._job.setting
+                return f'the gradient of {setting.unit} "{setting.names[client]}" is not finite'
         return "the model overflowed"
 
     def _fall_back_to_finite(self) -> None:
@@ -196,4 +203,4 @@ class Server:
 
 def initial_state(job: Job) -> Any:
     """The algorithm's state before round 1. `init` may not ask the clients for anything."""
-    return job.algorithm.init(job.w0, Round(Channel(job, None), 0))  # type: ignore[arg-type]
+    return job.algorithm.init(job.w0, Round(channel_for(job, None), 0))  # type: ignore[arg-type]

@@ -32,7 +32,7 @@ def solve(
     search, clients = Search(problem, algorithm, plan), problem.clients
     clients = clients if engine.fuse else clients.unfused()
     run = Run(make_job(*search))
-    selection, scored, tested, notes = None, None, None, []
+    selection, scored, grouped, tested, notes = None, None, None, None, []
     unaudited = clients.has_rows
     with stop_on_signal() as stop:
         try:
@@ -46,6 +46,9 @@ def solve(
                     hurry = run.status == "interrupted"
                     if clients.has_rows or run.snapshot.losses is None:
                         scored = driver.ask("score", w, hurry=hurry)
+                    if clients.groups and scored:
+                        count = len(clients.names)
+                        grouped = driver.ask("score_groups", count, w, scored[1], hurry=hurry)
                     if clients.has_rows:
                         _audit(run, partial(driver.ask, "tangent", hurry=hurry))
                         unaudited = False
@@ -69,10 +72,10 @@ def solve(
         if stop.signals:  # however late it came: a caller with more runs to do must hear of it
             run.status = "interrupted"
         if selection is None:
-            return conclude(run, problem, scored, notes + driver.notes)
+            return conclude(run, problem, scored, notes + driver.notes, grouped)
         told = account(selection, run, tested)
         result = conclude(
-            run, problem, scored, [*notes, *driver.notes, told["choice"], told["verdict"]]
+            run, problem, scored, [*notes, *driver.notes, told["choice"], told["verdict"]], grouped
         )
         return dataclasses.replace(result, generalization=told)
 

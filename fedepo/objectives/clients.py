@@ -10,9 +10,10 @@ import numpy as np
 from fedepo.arrays import Array, Floats, Indices, digest
 from fedepo.errors import InputError
 from fedepo.metrics.base import Metric
+from fedepo.objectives.groups import Groups
 from fedepo.objectives.linear import LinearForm
 from fedepo.objectives.worker import Buffers, Worker
-from fedepo.splits import TRAIN
+from fedepo.splits import TRAIN, first_fold_sizes
 
 
 class Clients(ABC):
@@ -31,6 +32,9 @@ class Clients(ABC):
     #: The splits that are scored, the training rows first, and the metrics beside the loss.
     splits: Sequence[str] = (TRAIN,)
     metrics: Sequence[Metric] = ()
+    #: The rows' groups, if they have any, and the rates that are reported for those alone.
+    groups: Groups | None = None
+    rates: Sequence[Metric] = ()
     #: Whether their arrays may be read in place from shared, read-only memory.
     read_only: bool = False
     #: About how many bytes an actor needs before it holds any data.
@@ -47,6 +51,14 @@ class Clients(ABC):
     def split_sizes(self, split: str) -> Indices:
         """Each client's number of rows in a split."""
         return self.sizes if split == TRAIN else np.zeros_like(self.sizes)
+
+    def fold_sizes(self, seed: int) -> tuple[Indices, Indices]:
+        """Each objective's number of training rows in the first fold, and in any."""
+        return first_fold_sizes(self.sizes, seed), np.where(self.sizes > 1, self.sizes, 0)
+
+    def with_groups(self, groups: Groups) -> Self:
+        """The same clients, whose rows have these groups. Only clients with rows can."""
+        raise NotImplementedError
 
     def table(self) -> tuple[list[Array], Array] | None:
         """The training inputs that are rows × features, and one label a row, if held in memory."""
@@ -77,6 +89,10 @@ class Clients(ABC):
     def for_tuning(self, fraction: float, seed: int) -> Self:
         """Without test rows. Unless they have validation rows, this share is held out as such."""
         return self
+
+    def returned(self, w: Floats) -> Floats:
+        """The parameters of `model(w)`."""
+        return w
 
     def model(self, w: Floats, buffers: Buffers) -> Any:
         """The torch module that holds `w`, if these clients have one."""

@@ -90,22 +90,29 @@ class LinearFits:
         # Block k is client k's xᵀ, so one product gives every client's gradient.
         self._blocks = sparse.block_diag(np.split(self._xt, offsets[1:-1], axis=1), format="csr")
 
-    def evaluate(self, w: Floats, left_out: Array, weights: Floats) -> LinearReply:
-        """Fit b has the model w[b] and no rows where left_out[b]. `weights` is (K, B)."""
+    def evaluate(
+        self, w: Floats, left_out: Array, weights: Floats, sizes: Floats | None = None
+    ) -> LinearReply:
+        """Fit b has the model w[b] and no rows where left_out[b]. `weights` is (K, B).
+
+        Sums are divided by `sizes`, (B, K), if the rows here are only part of what is averaged.
+        """
+        sizes = self._by_client(1.0 - left_out) if sizes is None else sizes
         size = max(1, _CACHED_NUMBERS * len(self._xt) // (len(self._y) * w.shape[1]))
         parts = [slice(start, start + size) for start in range(0, len(w), size)]
-        replies = [self._evaluate(w[part], left_out[part], weights.T[part]) for part in parts]
+        replies = [self._evaluate(w[at], left_out[at], weights.T[at], sizes[at]) for at in parts]
         *by_client, hessians = map(np.concatenate, zip(*replies, strict=True))
         return LinearReply._make([*(each.swapaxes(0, 1) for each in by_client), hessians])
 
-    def _evaluate(self, w: Floats, left_out: Array, weights: Floats) -> tuple[Floats, ...]:
+    def _evaluate(
+        self, w: Floats, left_out: Array, weights: Floats, counts: Floats
+    ) -> tuple[Floats, ...]:
         xt, (fits, size) = self._xt, w.shape
         width, rows = xt.shape
         outputs = size // width
         scores = (w.reshape(-1, width) @ xt).reshape(fits, outputs, rows)
         losses, slopes, curvature = self._loss(scores, self._y)
         kept = 1.0 - left_out
-        counts = self._by_client(kept)
 
         sums = self._blocks @ (slopes * kept[:, None]).reshape(-1, rows).T
         gradients = sums.reshape(-1, width, fits, outputs).transpose(2, 0, 3, 1)
@@ -123,7 +130,10 @@ class LinearFits:
         return means, held_out, gradients, hessians.reshape(fits, size, size)
 
     def _by_client(self, values: Floats) -> Floats:
-        return np.add.reduceat(values, self._offsets[:-1], axis=1)
+        having = np.diff(self._offsets) > 0
+        sums = np.zeros((len(values), len(having)))
+        sums[:, having] = np.add.reduceat(values, self._offsets[:-1][having], axis=1)
+        return sums
 
 
 _LOSSES = {"squared": squared, "logistic": logistic, "softmax": softmax}

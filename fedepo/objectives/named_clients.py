@@ -81,15 +81,16 @@ def held_out_by_name(sets: Data | None, split: str, names: list[str]) -> dict[st
     return dict(zip(names, sets, strict=True))
 
 
-def weights_by_name(weights: Data | None, names: list[str]) -> dict[str, Any]:
-    if weights is None or by_label(weights, "sample_weight", names) is not None:
-        return held_out_by_name(weights, "sample_weight", names)
-    if not (isinstance(weights, Sequence) and len(weights) == len(names)):
+def per_row_by_name(given: Data | None, key: str, names: list[str]) -> dict[str, Any]:
+    """Weights or groups, which a client has one of for each row."""
+    if given is None or by_label(given, key, names) is not None:
+        return held_out_by_name(given, key, names)
+    if not (isinstance(given, Sequence) and len(given) == len(names)):
         raise InputError(
-            f"sample_weight should be a dict by client, or a list for the {len(names)} clients, "
-            "with one weight for each of a client's training rows."
+            f"{key} should be a dict by client, or a list for the {len(names)} clients, "
+            "with one value for each of a client's rows."
         )
-    return dict(zip(names, weights, strict=True))
+    return dict(zip(names, given, strict=True))
 
 
 def _listed(given: Any, key: str) -> list[Any]:

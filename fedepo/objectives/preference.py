@@ -31,23 +31,23 @@ def _native(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def preference_weights(given: Preference, names: Sequence[str]) -> Floats:
+def preference_weights(given: Preference, names: Sequence[str], unit: str = "client") -> Floats:
     if given is None:
         return np.ones(len(names))
     values = plain_preference(given, names)
     if isinstance(values, dict):
         if unknown := sorted(values.keys() - set(names)):
-            raise InputError(f'preference: no client "{unknown[0]}". {suggest(unknown[0], names)}')
+            raise InputError(f'preference: no {unit} "{unknown[0]}". {suggest(unknown[0], names)}')
         values = [values.get(name, 1.0) for name in names]
     if len(values) != len(names):
         raise InputError(
-            f"preference has {len(values)} entries, but there are {len(names)} clients."
+            f"preference has {len(values)} entries, but there are {len(names)} {unit}s."
         )
     return np.array(
         [
             value
             if isinstance(value, float) and 0 < value < np.inf
-            else check(f'preference of client "{name}"', value, Positive)
+            else check(f'preference of {unit} "{name}"', value, Positive)
             for name, value in zip(names, values, strict=True)
         ],
         dtype=np.float64,

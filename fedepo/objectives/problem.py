@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Annotated, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,12 +16,13 @@ from fedepo.metrics.resolve import Metrics, resolve_metrics
 from fedepo.objectives.cells import CellMap
 from fedepo.objectives.clients import Clients
 from fedepo.objectives.functions import FunctionClients, Objective
+from fedepo.objectives.groups import Groups
 from fedepo.objectives.named_clients import (
     Data,
     by_name,
     held_out_by_name,
     objectives_by_name,
-    weights_by_name,
+    per_row_by_name,
 )
 from fedepo.objectives.preference import Preference, plain_preference, preference_weights
 from fedepo.splits import TEST, TRAIN, VALIDATION
@@ -32,7 +33,8 @@ if TYPE_CHECKING:
 #: The `data.source` of a problem that was given in Python.
 PYTHON = "python"
 #: The scenario keys that `Problem.updated` takes.
-KEYS = ("preference", "shrinkage", "metrics", "generalize")
+KEYS = ("preference", "shrinkage", "metrics", "generalize", "fair_to")
+FairTo = Literal["groups", "clients"]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -72,6 +74,10 @@ class Problem:
         generalize: bool = False,
         collate_fn: Callable[[list[Any]], Any] | None = None,
         sample_weight: Data | None = None,
+        groups: Data | None = None,
+        validation_groups: Data | None = None,
+        test_groups: Data | None = None,
+        fair_to: FairTo | None = None,
         seed: int = 0,
     ) -> Self:
         """The problem that `train` solves for these arguments. `seed` fills lazy layers."""
@@ -79,13 +85,28 @@ class Problem:
         splits = {TRAIN: by_name(clients)}
         for split, given in ((VALIDATION, validation), (TEST, test)):
             splits[split] = held_out_by_name(given, split, list(splits[TRAIN]))
-        weights = weights_by_name(sample_weight, list(splits[TRAIN]))
+        names = list(splits[TRAIN])
+        weights = per_row_by_name(sample_weight, "sample_weight", names)
+        by_split = {
+            TRAIN: per_row_by_name(groups, "groups", names),
+            VALIDATION: per_row_by_name(validation_groups, "validation_groups", names),
+            TEST: per_row_by_name(test_groups, "test_groups", names),
+        }
+        if not by_split[TRAIN] and (groups is not None or any(by_split.values())):
+            raise InputError("groups is missing or empty. Give each training row's group.")
 
         from fedepo.objectives.neural.build import loss_name, torch_clients
         from fedepo.objectives.neural.model.flat import vector_of
 
         built = torch_clients(
-            model, splits, loss, weight_decay, check("seed", seed, Seed), collate_fn, weights
+            model,
+            splits,
+            loss,
+            weight_decay,
+            check("seed", seed, Seed),
+            collate_fn,
+            weights,
+            by_split if by_split[TRAIN] else None,
         )
         settings = {
             "dtype": built.dtype,
@@ -101,7 +122,11 @@ class Problem:
             l2=None if l2 is None else weight_decay,
         )
         return problem.updated(
-            preference=preference, metrics=metrics, shrinkage=shrinkage, generalize=generalize
+            preference=preference,
+            metrics=metrics,
+            shrinkage=shrinkage,
+            generalize=generalize,
+            fair_to=fair_to,
         )
 
     @classmethod
@@ -129,19 +154,37 @@ class Problem:
     @property
     def notes(self) -> list[str]:
         """What the user should know about the data, such as how many values were imputed."""
-        return list(self.description["notes"]) if self.description else []
+        notes, groups = self.description["notes"] if self.description else [], self.clients.groups
+        return [*notes, *(groups.notes() if groups else [])]
+
+    @property
+    def objectives(self) -> Clients | Groups:
+        """Whose losses the worst is taken of. Both kinds have `names` and sizes."""
+        groups = self.clients.groups
+        return groups if groups and groups.optimised else self.clients
+
+    @property
+    def unit(self) -> str:
+        """What one of the `objectives` is called."""
+        return "client" if self.objectives is self.clients else "group"
 
     @property
     def cells(self) -> CellMap | None:
-        """How the clients' losses make up the objectives; None if they are the objectives."""
-        return CellMap.shrinking(self.clients.sizes, self.shrinkage) if self.shrinkage else None
+        """How their losses make up what the algorithm sees; None if they are just that."""
+        return CellMap.shrinking(self.objectives.sizes, self.shrinkage) if self.shrinkage else None
 
     def updated(self, **keys: Any) -> Self:
         """The problem with some of `KEYS` set anew, and checked. None unsets one."""
         changes, clients = dict(keys), self.clients
+        fair_to = check("fair_to", changes.pop("fair_to", None), FairTo | None)
+        if fair_to == "groups" and not clients.groups:
+            raise InputError('fair_to is "groups", but the rows have none. Give their groups.')
+        if clients.groups and "fair_to" in keys:
+            clients = clients.with_groups(replace(clients.groups, optimised=fair_to != "clients"))
         if keys.get("preference") is not None:
-            preference_weights(keys["preference"], clients.names)
-            changes["preference"] = plain_preference(keys["preference"], clients.names)
+            grouped = replace(self, clients=clients)
+            preference_weights(keys["preference"], grouped.objectives.names, grouped.unit)
+            changes["preference"] = plain_preference(keys["preference"], grouped.objectives.names)
         if keys.get("shrinkage") is not None:
             changes["shrinkage"] = checked_shrinkage(keys["shrinkage"])
         if "generalize" in keys:
@@ -169,6 +212,7 @@ class Problem:
             "preference": self.preference,
             "shrinkage": shrinkage,
             "generalize": self.generalize or None,
+            "fair_to": f"{self.unit}s" if self.clients.groups else None,
         }
         table = {key: value for key, value in keys.items() if value is not None} | {**self.settings}
         if self.generalize and self.l2 is None:

@@ -3,7 +3,7 @@
 import traceback
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -107,6 +107,10 @@ class Worker(ABC):
         self, models: Sequence[tuple[Floats, Buffers]], members: Indices, rows: int | str
     ) -> Floats:
         """Σ z zᵀ by member and half of a fold or split, with z = (1, a row's loss by model)."""
+        raise NotImplementedError
+
+    def by_group(self, request: str, members: Indices, *arguments: Any) -> Any:
+        """For rows with groups: sums over the members, as arrays, lists or a tuple of those."""
         raise NotImplementedError
 
     def linear_fits(

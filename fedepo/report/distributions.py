@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fedepo.arrays import Floats
-from fedepo.engine.result import ClientResult
+from fedepo.engine.records import ClientResult
 from fedepo.report import canvas
 from fedepo.report.canvas import COLOURS, GREY
 from fedepo.report.measures import Measure

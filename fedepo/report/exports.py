@@ -5,7 +5,7 @@ import io
 from collections.abc import Sequence
 from typing import Any
 
-from fedepo.engine.result import ClientResult
+from fedepo.engine.records import ClientResult
 from fedepo.metrics.base import LOSS
 from fedepo.metrics.fairness import summary_key
 from fedepo.report.escaping import spreadsheet

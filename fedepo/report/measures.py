@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from fedepo.engine.result import ClientResult
+from fedepo.engine.records import ClientResult
 from fedepo.metrics import builtin
 from fedepo.metrics.base import LOSS as LOSS_NAME
 from fedepo.metrics.fairness import ALWAYS, LEVELS, summary_key

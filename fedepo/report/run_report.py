@@ -9,7 +9,7 @@ import tomli_w
 from fedepo.engine.diagnoses.base import Diagnosis, without
 from fedepo.engine.diagnoses.checks import failure
 from fedepo.engine.history import History
-from fedepo.engine.result import ClientResult
+from fedepo.engine.records import ClientResult
 from fedepo.report.generalization import Generalization
 from fedepo.report.measures import LOSS, metrics_in, undefined
 from fedepo.report.page import Plot, data_name, data_notes, label_plot, setting_words, write_page

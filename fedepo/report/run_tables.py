@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from fedepo.engine.result import ClientResult
+from fedepo.engine.records import ClientResult
 from fedepo.metrics.fairness import LEVELS, SPREADS, fairness, summary_key
 from fedepo.report.measures import ACCURACY, LOSS, MEAN, WORST, WORST_TENTH, Measure
 from fedepo.report.table import Cell, Line, Table

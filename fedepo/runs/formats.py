@@ -15,7 +15,7 @@ import numpy as np
 
 from fedepo.arrays import Array, Floats
 from fedepo.engine.history import COLUMNS, WHOLE_NUMBERS, History
-from fedepo.engine.result import ClientResult
+from fedepo.engine.records import ClientResult
 from fedepo.errors import InputError
 from fedepo.metrics.base import LOSS
 from fedepo.splits import TEST, TRAIN
@@ -39,6 +39,9 @@ _FORMAT_1_COLUMNS = (
 #: The keys of `summary.json` and `study.json` that an older writer left out.
 _ADDED_KEYS = {
     "first_format": 1,
+    "fair_to": "clients",
+    "groups": None,
+    "cells": None,
     "metrics": {"accuracy": {"higher_is_better": True}},
     "generalization": None,
     "diagnoses": (),

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from fedepo.algorithms.base import Algorithm
 from fedepo.engine.history import History
 from fedepo.engine.job import Engine, Plan
-from fedepo.engine.result import ClientResult
+from fedepo.engine.records import ClientResult
 from fedepo.engine.solve import solve
 from fedepo.errors import InputError
 from fedepo.objectives.problem import Problem

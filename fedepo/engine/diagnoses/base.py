@@ -52,10 +52,16 @@ class Evidence:
 
     @cached_property
     def weights(self) -> Floats:
-        """Each client's share of the weight that the dual puts on the clients' own losses."""
+        """Each client's, or group's, share of the weight that the dual puts on their own losses."""
         cells, weights = self.run.job.cells, np.maximum(self.dual, 0)
         weights = weights if cells is None else cells.cell_weights(weights)
         return weights / (weights.sum() or 1.0)
+
+    @cached_property
+    def client_weights(self) -> Floats:
+        """The same; but where groups hold the weights, what falls on each client's rows."""
+        cells = self.run.job.group_cells
+        return self.weights if cells is None else cells @ (self.weights / cells.sum(0))
 
     def classes(self, columns: Sequence[int]) -> str:
         """By their names, where they have any."""

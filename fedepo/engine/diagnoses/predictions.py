@@ -24,7 +24,7 @@ def no_better_than_constant(evidence: Evidence) -> str | None:
         # Min-max may cost the rows as a whole more than the features gain, so the model must
         # also fail under the weights that it was trained for.
         own = evidence.tallies[split]
-        weights = evidence.weights[list(own)]
+        weights = evidence.client_weights[list(own)]
         views = [pooled, Tally.merged(list(own.values()), weights) if weights.any() else pooled]
         parameters = len(evidence.problem.w0) if split == TRAIN else None
         if not all(_useless(view, parameters) for view in views):

@@ -47,7 +47,7 @@ def batch_statistics(evidence: Evidence) -> str | None:
 
 
 def tiny_client(evidence: Evidence) -> str | None:
-    clients, weights = evidence.problem.clients, evidence.weights
+    clients, unit, weights = evidence.problem.objectives, evidence.problem.unit, evidence.weights
     sizes, total = clients.sizes, clients.sizes.sum()
     if not evidence.finished or len(sizes) < 2:
         return None
@@ -59,8 +59,8 @@ def tiny_client(evidence: Evidence) -> str | None:
     return (
         f"Only {sizes[holders].sum():,} of the {total:,} training rows, those of "
         f"{listing([clients.names[k] for k in holders])}, hold {100 * held:.0f} % of the weight. "
-        "So few rows are mostly noise, and the model follows it at the other clients' cost. "
-        "Set shrinkage, say to 100, or merge the small clients into others."
+        f"So few rows are mostly noise, and the model follows it at the other {unit}s' cost. "
+        f"Set shrinkage, say to 100, or merge the small {unit}s into others."
     )
 
 

@@ -1,6 +1,8 @@
 """Many client actors, presented to the server as one `Worker`."""
 
 from collections.abc import Callable, Collection, Sequence
+from functools import reduce
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -145,6 +147,15 @@ class RemoteWorkers(Worker):
             for part, each in zip(parts, hessians, strict=True)
         )
         return LinearReply._make([*(_in_order(parts, each) for each in by_client), total])
+
+    def by_group(self, request: str, members: Indices, *arguments: Any) -> Any:
+        parts = self._parts(members)
+        replies = self._ask_each(
+            parts, lambda part: ("by_group", request, part.members, *arguments)
+        )
+        if isinstance(replies[0], tuple):
+            return tuple(reduce(add, each) for each in zip(*replies, strict=True))
+        return reduce(add, replies)
 
     def clear_suspicion(self) -> None:
         self._suspects = ()

@@ -91,12 +91,12 @@ def contrast(moments: Floats, names: Sequence[str], preference: Floats) -> dict[
     return changes | {"better": better, "clients": clients}
 
 
-def verdict(found: dict[str, Any], rows: str, weighted: bool = False) -> str:
+def verdict(found: dict[str, Any], rows: str, weighted: bool = False, unit: str = "client") -> str:
     """The answer in words."""
     worst, everyone = found["worst_clients"], found["all_rows"]
     if not (math.isfinite(worst["fair"]) and math.isfinite(worst["pooled"])):
         return f"On the {rows} a loss is not finite, so it cannot be set against the pooled model."
-    whose = "worst client's" if len(found["clients"]) <= 10 else "worst tenth's"
+    whose = f"worst {unit}'s" if len(found["clients"]) <= 10 else "worst tenth's"
     whose += " weighted" * weighted
     if math.isnan(worst["difference_low"]):
         judgement = "This loss gives no value for each row, so the noise is not known."

@@ -15,7 +15,7 @@ from fedepo.metrics.fairness import worst_tenth
 from fedepo.objectives.cells import CellMap
 from fedepo.objectives.problem import Problem
 from fedepo.objectives.worker import Variant
-from fedepo.splits import VALIDATION, first_fold_sizes
+from fedepo.splits import VALIDATION
 
 
 class Objective(NamedTuple):
@@ -95,11 +95,19 @@ class Search(NamedTuple):
 
     @property
     def first_fold(self) -> Indices:
-        """Each client's number of rows in the first fold."""
-        clients = self.problem.clients
+        """Each client's, or group's, number of rows in the first fold."""
         if self.validated:
-            return clients.split_sizes(VALIDATION)
-        return first_fold_sizes(clients.sizes, self.plan.seed)
+            return self.problem.objectives.split_sizes(VALIDATION)
+        return self.problem.clients.fold_sizes(self.plan.seed)[0]
+
+    @property
+    def all_folds(self) -> Indices:
+        """The same in all the folds together."""
+        return (
+            self.first_fold
+            if self.validated
+            else self.problem.clients.fold_sizes(self.plan.seed)[1]
+        )
 
     def objective(self, objective: Objective) -> Objective:
         """As near to this one as the algorithm and the user's own settings allow."""
@@ -114,7 +122,7 @@ class Search(NamedTuple):
         """The objective, if there is none to choose."""
         if self.problem.shrinkage is not None:
             return self.objective(Objective(self.problem.shrinkage))
-        return POOLED if len(self.problem.clients.names) == 1 else None
+        return POOLED if len(self.problem.objectives.names) == 1 else None
 
     def job(self, candidate: Candidate, holds_out: bool) -> Job:
         problem, algorithm, plan = self
@@ -125,7 +133,7 @@ class Search(NamedTuple):
             algorithm = dataclasses.replace(algorithm, worst_share=share)
         job = make_job(dataclasses.replace(problem, clients=clients), algorithm, plan)
         holds_out = holds_out and not self.validated
-        sizes = clients.sizes - holds_out * self.first_fold
+        sizes = problem.objectives.sizes - (self.first_fold if holds_out else 0)
         mixed = objective.shrinkage or objective.equal_weights
         return dataclasses.replace(
             job,

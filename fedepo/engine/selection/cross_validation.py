@@ -45,12 +45,13 @@ def cheap_form(search: Search) -> LinearForm | None:
     if not (isinstance(search.algorithm, EPOALPlus) and make_job(*search).setting.exact):
         return None
     rows = clients.sizes.sum() + search.validated * search.first_fold.sum()
-    largest = min(math.sqrt(_MOST_PRODUCTS / rows), _MOST_GRADIENT_NUMBERS / len(clients.names))
+    count = len(search.problem.objectives.names)
+    largest = min(math.sqrt(_MOST_PRODUCTS / rows), _MOST_GRADIENT_NUMBERS / count)
     return clients.linear_form(most_parameters=min(int(largest), _MOST_PARAMETERS))
 
 
 def cross_validate(search: Search, form: LinearForm, driver: Driver) -> Selection:
-    problem, sizes = search.problem, search.problem.clients.sizes
+    problem, sizes = search.problem, search.problem.objectives.sizes
     tiers = [list(dict.fromkeys(map(search.objective, tier))) for tier in _TIERS]
     objectives = [POOLED, search.given] if search.given else [o for tier in tiers for o in tier]
     objectives = list(dict.fromkeys(objectives))
@@ -72,8 +73,7 @@ def cross_validate(search: Search, form: LinearForm, driver: Driver) -> Selectio
     models, sums = (each.reshape(shape) for each in run.snapshot.state.solutions)
     sums = sums[:, : len(folds)]
 
-    counts = search.first_fold if search.validated else np.where(sizes > 1, sizes, 0)
-    preference = job.setting.preference
+    counts, preference = search.all_folds, job.setting.preference
     grid = [Candidate(objective, l2) for objective in objectives for l2 in terms]
     candidates = [
         WORST_QUARTER.of(each, own.sum(0), counts, preference)

@@ -50,13 +50,13 @@ def choose(search: Search, driver: Driver) -> Selection:
 
 def _search(search: Search, driver: Driver) -> Selection:
     problem, form = search.problem, cheap_form(search)
-    if form and (search.validated or problem.clients.sizes.max() > 1):
+    if form and search.all_folds.any():
         return cross_validate(search, form, driver)
     if search.first_fold.any():
         return validate(search, driver)
     l2 = _L2_WITHOUT_EVIDENCE if problem.l2 is None else problem.l2
     cautious = Candidate(search.given or POOLED, l2)
-    reason = "the clients are too small to hold any out"
+    reason = f"the {problem.unit}s are too small to hold any out"
     return Selection((cautious,), 0, 0, "no rows", reason, problem.w0)
 
 
@@ -69,7 +69,7 @@ def moments_on_test(
     search: Search, selection: Selection, w: Floats, driver: Driver
 ) -> Floats | None:
     """Asked for only once the model is final."""
-    tested = search.problem.clients.split_sizes(TEST).any()
+    tested = search.problem.objectives.split_sizes(TEST).any()
     if not tested or selection.pooled_w is None or selection.chosen == selection.pooled:
         return None
     moments: Floats = driver.ask("loss_moments", [w, selection.pooled_w], TEST)
@@ -78,7 +78,7 @@ def moments_on_test(
 
 def account(selection: Selection, run: Run, tested: Floats | None) -> dict[str, Any]:
     """`Result.generalization`."""
-    job, names = run.job, run.job.setting.names
+    job, names, unit = run.job, run.job.setting.names, run.job.setting.unit
     chosen, count = selection.candidates[selection.chosen], len(selection.candidates)
     choice = (
         f"Judged on {selection.method}, the choice among {count} candidate{'s' * (count > 1)} is "
@@ -91,16 +91,16 @@ def account(selection: Selection, run: Run, tested: Floats | None) -> dict[str, 
         rows = "held-out rows" if tested is None else "test rows"
         found = {"rows": rows} | contrast(moments, names, job.setting.preference)
         if (having := len(found["clients"])) < len(names):
-            rows += f", which {having:,} of the {len(names):,} clients have"
-        words = verdict(found, rows, weighted=bool((job.setting.preference != 1).any()))
+            rows += f", which {having:,} of the {len(names):,} {unit}s have"
+        words = verdict(found, rows, unit=unit, weighted=bool((job.setting.preference != 1).any()))
         if tested is None:
             words += " The same rows chose the model, so this flatters it a little."
         if chosen.objective == POOLED:
             words = (
-                f"The model is pooled too, under the L2 term that suits the worst clients. {words}"
+                f"The model is pooled too, under the L2 term that suits the worst {unit}s. {words}"
             )
         if len(names) == 1:
-            words = "There is one client, so the model is an ordinary one, tuned for new rows."
+            words = f"There is one {unit}, so the model is an ordinary one, tuned for new rows."
         elif selection.chosen == selection.pooled:
             words = "The model is the pooled one."
             if count > sum(each.objective == POOLED for each in selection.candidates):

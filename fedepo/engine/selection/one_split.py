@@ -111,7 +111,7 @@ def validate(search: Search, driver: Driver) -> Selection:
     if reference.flat and not search.validated:
         # To meet the returned model on the test rows, it needs as many rows as that has had.
         pooled_w, affordable = None, spent() + (winner.rounds + reference.rounds) / limit <= 4
-        if affordable and chosen != pooled and problem.clients.split_sizes(TEST).any():
+        if affordable and chosen != pooled and problem.objectives.split_sizes(TEST).any():
             job = quiet.job(reference.state.best, holds_out=False)
             job = dataclasses.replace(job, last_round=reference.rounds)
             pooled_w = job.algorithm.answer(driver.stage("pooled refit", job).snapshot.state).w

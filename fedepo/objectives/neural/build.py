@@ -15,6 +15,7 @@ from fedepo.objectives.neural import ambient, rng
 from fedepo.objectives.neural.batches.batch import Batch, call
 from fedepo.objectives.neural.batches.checks import check_finite
 from fedepo.objectives.neural.batches.forms import called
+from fedepo.objectives.neural.batches.groups import groups_from
 from fedepo.objectives.neural.batches.loading import rows_from
 from fedepo.objectives.neural.batches.samples import Collate, Reader
 from fedepo.objectives.neural.batches.store import Rows
@@ -37,8 +38,12 @@ def torch_clients(
     seed: int,
     collate: Collate | None = None,
     weights: Mapping[str, Any] | None = None,
+    groups: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> TorchClients:
-    """The clients of the training split, with a private copy of the model."""
+    """The clients of the training split, with a private copy of the model.
+
+    `groups` is by split. They are only read here: `with_groups` puts them to use.
+    """
     if collate is not None and not callable(collate):
         raise InputError(f"collate_fn should be a callable on a list of samples, not {collate!r}.")
 
@@ -62,7 +67,10 @@ def torch_clients(
             split: {name: called(data, name) for name, data in given.items()}
             for split, given in splits.items()
         }
-        return _in_any_reading(build, Reader(precision(module), collate))
+        clients = _in_any_reading(build, Reader(precision(module), collate))
+    if not groups:
+        return clients
+    return replace(clients, groups=groups_from(groups, splits, clients.data))
 
 
 def _in_any_reading(build: Callable[[Reader], TorchClients], reader: Reader) -> TorchClients:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from fedepo.arrays import Array, Floats
 from fedepo.metrics.base import Metric
 from fedepo.objectives.neural.clients import TorchClients
+from fedepo.objectives.neural.model.flat import vector_of
 from fedepo.objectives.worker import Buffers
 
 
@@ -35,6 +36,9 @@ class CenteredClients(TorchClients):
                 for each in metrics
             ]
         )
+
+    def returned(self, w: Floats) -> Floats:
+        return vector_of(self.model(w, {}))
 
     def model(self, w: Floats, buffers: Buffers) -> nn.Module:
         module = super().model(w, buffers)

@@ -5,6 +5,7 @@ the tangent there still lies below the loss, once it is lowered by |slope| · δ
 """
 
 import copy
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -13,7 +14,6 @@ from torch import Tensor, nn
 from fedepo.arrays import Floats, Indices
 from fedepo.objectives.neural.batches.batch import call, nest_map
 from fedepo.objectives.neural.batches.store import Rows
-from fedepo.objectives.neural.evaluate import client_sums
 from fedepo.objectives.neural.gradients.forward import ChunkedForward
 from fedepo.objectives.neural.model.flat import Network
 
@@ -22,12 +22,14 @@ def precise_tangent(
     module: nn.Module,
     passes: ChunkedForward,
     data: Rows,
+    l2: float,
     w: Floats,
     members: Indices,
-    weights: Floats,
+    weigh: Callable[[Floats, Indices], Floats],
 ) -> Floats:
-    """For Σ weights_k J_k of an affine model without its L2 term, as a 2 × (1 + d) array.
+    """For a weighted sum of the losses of an affine model, as a 2 × (1 + d) array.
 
+    `weigh` gives the rows' weights, from their masses and each member's number of rows.
     The first row is the value and the gradient, and the second the most that each may be off.
     """
     criterion = copy.deepcopy(passes.criterion)
@@ -42,7 +44,7 @@ def precise_tangent(
     mass = np.ones(counts.sum())
     for chunk in chunks if criterion.mass else ():
         mass[chunk.span] = criterion.mass(data.take(chunk.rows).targets)  # type: ignore[misc]
-    row_weights = torch.from_numpy(np.repeat(weights / client_sums(mass, counts), counts))
+    row_weights = torch.from_numpy(weigh(mass, counts))
 
     found = torch.zeros(2, 1 + len(w), dtype=torch.float64)
     for chunk in (chunk for chunk in chunks if row_weights[chunk.span].any()):
@@ -58,7 +60,9 @@ def precise_tangent(
         found[:, 0] += torch.stack([losses @ own, reach[0] + losses.abs() @ own]).detach()
     terms = max(each.shape[-1] for each in module.parameters())
     found[1] *= (terms + 8) * np.finfo(np.float64).eps
-    return found.numpy()
+    w = w.astype(np.float64)
+    penalty = l2 * (row_weights.numpy() @ mass) * np.append(w @ w / 2, w)
+    return found.numpy() + np.stack([penalty, 4 * np.finfo(np.float64).eps * np.abs(penalty)])
 
 
 def _widened(tensor: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ import copy
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -15,20 +16,25 @@ from fedepo.arrays import Array, Floats, Indices, digest
 from fedepo.errors import InputError
 from fedepo.metrics.base import Metric
 from fedepo.metrics.builtin import ACCURACY
+from fedepo.metrics.counted import RATES
 from fedepo.objectives.clients import Clients
+from fedepo.objectives.groups import Groups
 from fedepo.objectives.linear import LinearForm
 from fedepo.objectives.neural import ambient
 from fedepo.objectives.neural.batches.batch import leaves
-from fedepo.objectives.neural.batches.store import Rows
+from fedepo.objectives.neural.batches.folds import Folds
+from fedepo.objectives.neural.batches.store import Rows, rows_of
 from fedepo.objectives.neural.gradients.forward import ChunkedForward
+from fedepo.objectives.neural.grouped import GroupedWorker
 from fedepo.objectives.neural.losses.base import Criterion
 from fedepo.objectives.neural.model.flat import Network, trained_parameters, with_vector
 from fedepo.objectives.neural.model.layers import affine_layers
-from fedepo.objectives.neural.model.probe import ModelProfile, probe
+from fedepo.objectives.neural.model.probe import ModelProfile, dry_run, probe
+from fedepo.objectives.neural.scoring import has_two_classes
 from fedepo.objectives.neural.worker import TorchWorker
 from fedepo.objectives.worker import Buffers, Worker
 from fedepo.randomness import Purpose, stream
-from fedepo.splits import SPLITS, TRAIN, VALIDATION, hold_out
+from fedepo.splits import FOLDS, SPLITS, TRAIN, VALIDATION, hold_out
 
 
 @dataclass
@@ -45,6 +51,8 @@ class TorchClients(Clients):
     #: Each client's index in the whole federation, from which its random numbers derive.
     ids: Indices
     metrics: Sequence[Metric] = ()
+    groups: Groups | None = None
+    rates: Sequence[Metric] = ()
     #: The caller's, for a model that makes tensors of its own.
     default_dtype: torch.dtype = field(default_factory=torch.get_default_dtype)
 
@@ -76,11 +84,38 @@ class TorchClients(Clients):
         self.convexity = self.l2 if convex else 0.0
 
     def subset(self, members: Indices) -> Self:
-        return replace(
-            self,
-            names=[self.names[member] for member in members],
-            data={split: rows.subset(members) for split, rows in self.data.items()},
-            ids=self.ids[members],
+        data = {split: rows.subset(members) for split, rows in self.data.items()}
+        groups = self.groups and self.groups.subset(
+            {split: rows_of(rows.offsets, members) for split, rows in self.data.items()},
+            {split: rows.offsets for split, rows in data.items()},
+        )
+        names = [self.names[member] for member in members]
+        return replace(self, names=names, data=data, ids=self.ids[members], groups=groups)
+
+    def with_groups(self, groups: Groups) -> Self:
+        criterion = self.criterion
+        if VALIDATION in self.data and VALIDATION not in groups.ids:
+            raise InputError("validation_groups is missing. The validation rows need groups too.")
+        if groups.optimised and not criterion.separable:
+            if criterion.unreduced is None:
+                raise InputError(
+                    "groups need one loss per row, but this loss gives one for the whole batch. "
+                    "Give one of torch's losses, or a callable that leaves the rows unreduced."
+                )
+            criterion = criterion._replace(per_row=criterion.unreduced)
+        with ambient.pinned(self.default_dtype):
+            two = dry_run(
+                partial(has_two_classes, self.module, criterion), self.data[TRAIN], self.names
+            )
+        return replace(self, criterion=criterion, groups=groups, rates=RATES if two else ())
+
+    def fold_sizes(self, seed: int) -> tuple[Indices, Indices]:
+        if not (self.groups and self.groups.optimised):
+            return super().fold_sizes(seed)
+        folds, ids = Folds(self.data, self.ids, seed, self.groups).dealt, self.groups.ids[TRAIN]
+        count = len(self.groups.names)
+        return np.bincount(ids[folds == 0], None, count), np.bincount(
+            ids[folds < FOLDS], None, count
         )
 
     def split_sizes(self, split: str) -> Indices:
@@ -104,7 +139,7 @@ class TorchClients(Clients):
         digests = super().fingerprint() | {"model's frozen weights": digest(as_bytes)}
         for split, words in SPLITS.items():
             digests[f"{words} data"] = self.data[split].fingerprint() if split in self.data else ""
-        return digests
+        return digests | {"groups": self.groups.fingerprint() if self.groups else ""}
 
     def with_metrics(self, metrics: Sequence[Metric]) -> Self:
         """A classifier's accuracy is always among them."""
@@ -152,14 +187,25 @@ class TorchClients(Clients):
         return form
 
     def for_tuning(self, fraction: float, seed: int) -> Self:
-        train = self.data[TRAIN]
+        train, groups = self.data[TRAIN], self.groups
+        labels = {split: groups.labels(split) for split in groups.ids} if groups else {}
         if VALIDATION in self.data:
-            return replace(self, data={TRAIN: train, VALIDATION: self.data[VALIDATION]})
-        rows = np.arange(train.offsets[-1])
-        generator = stream(seed, Purpose.VALIDATION_SPLIT)
-        kept, held = hold_out(rows, train.owners(rows), fraction, generator)
-        data = {TRAIN: train.select(kept)} | ({VALIDATION: train.select(held)} if len(held) else {})
-        return replace(self, data=data)
+            data = {TRAIN: train, VALIDATION: self.data[VALIDATION]}
+        else:
+            rows = np.arange(train.offsets[-1])
+            generator = stream(seed, Purpose.VALIDATION_SPLIT)
+            kept, held = hold_out(rows, train.owners(rows), fraction, generator)
+            if groups:
+                kept, held = np.union1d(kept, held[groups.spared[held]]), held[~groups.spared[held]]
+                labels = {TRAIN: labels[TRAIN][kept], VALIDATION: labels[TRAIN][held]}
+            data = {TRAIN: train.select(kept)} | (
+                {VALIDATION: train.select(held)} if len(held) else {}
+            )
+        if groups:
+            offsets = {split: rows.offsets for split, rows in data.items()}
+            regrouped = Groups.of({split: labels[split] for split in data}, offsets)
+            groups = replace(regrouped, optimised=groups.optimised)
+        return replace(self, data=data, groups=groups)
 
     def model(self, w: Floats, buffers: Buffers) -> nn.Module:
         with ambient.pinned(self.default_dtype):
@@ -189,7 +235,8 @@ class TorchClients(Clients):
                     criterion.module.to(device)
                 passes = ChunkedForward(network, criterion, self.profile, self.names, self.ids)
                 data = {split: rows.load() for split, rows in self.data.items()}
-                yield TorchWorker(self.module, passes, data, self.l2, self.metrics)
+                parts = self.module, passes, data, self.l2, self.metrics
+                yield GroupedWorker(*parts, self.groups) if self.groups else TorchWorker(*parts)
             finally:
                 torch.set_num_threads(before)
 

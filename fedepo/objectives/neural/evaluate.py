@@ -17,23 +17,24 @@ def client_sums(values: Floats, counts: Indices) -> Floats:
 
 def mean_losses(passes: ChunkedForward, data: Rows, members: Indices) -> Floats:
     """Each member's, under the network as it stands. NaN if it has no row that counts."""
-    losses, mass, counts = _row_losses(passes, data, members)
+    losses, mass, counts = losses_and_mass(passes, data, members)
     with np.errstate(invalid="ignore"):
         return client_sums(losses, counts) / client_sums(mass, counts)
 
 
 def row_losses(passes: ChunkedForward, data: Rows, members: Indices) -> tuple[Floats, Floats]:
     """1 for each row that counts, and the rows' losses, whose mean over those is the member's."""
-    losses, mass, counts = _row_losses(passes, data, members)
+    losses, mass, counts = losses_and_mass(passes, data, members)
     counted, divisors = (mass != 0).astype(np.float64), client_sums(mass, counts)
     scales = client_sums(counted, counts) / np.where(divisors > 0, divisors, 1)
     return counted, losses * np.repeat(scales, counts)
 
 
 @torch.no_grad()
-def _row_losses(
+def losses_and_mass(
     passes: ChunkedForward, data: Rows, members: Indices
 ) -> tuple[Floats, Floats, Indices]:
+    """Of each row; and each member's number of rows."""
     chunks, counts = passes.cut(data, members, [None] * len(members))
     losses, mass = np.zeros((2, counts.sum()))
     for chunk in chunks:

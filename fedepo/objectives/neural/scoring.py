@@ -4,19 +4,24 @@ It takes the module as it is returned, one client at a time, with the user's own
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import torch
 from torch import nn
 
 from fedepo.arrays import Indices
-from fedepo.metrics.base import Metric
+from fedepo.metrics.base import Metric, Predictions
 from fedepo.metrics.tally import MOST_OUTPUTS, Tally
 from fedepo.objectives.neural.batches.batch import Batch, leaves
 from fedepo.objectives.neural.batches.store import Rows
 from fedepo.objectives.neural.gradients.forward import UNSAMPLED, ChunkedForward
+from fedepo.objectives.neural.losses.base import Criterion
+from fedepo.objectives.neural.model.flat import Network
 from fedepo.objectives.worker import Scores, client_error
+
+#: The sum of the losses, what it is divided by, and the predictions.
+_Sums = tuple[float, float, list[Predictions]]
 
 
 @torch.no_grad()
@@ -32,27 +37,12 @@ def plain_scores(
     Of `passes` it uses the loss, the limit on memory and the seeds, and never the network.
     """
     criterion, predictor = passes.criterion, passes.criterion.predictor
-    probabilities = any(metric.response == "predict_proba" for metric in metrics)
-    buffers = {name: module.get_buffer(name).clone() for name in passes.profile.stateful}
+    summed = _Summer(module, passes, metrics)
     figures = np.full((len(members), 1 + len(metrics)), np.nan)
     tallies, plain = np.full(len(members), None), criterion.closed_form is not None
     for position, member in enumerate(members.tolist()):
-        total, mass, parts = 0.0, 0.0, []
         try:
-            for batch in _pieces(passes, data, member):
-                for name, value in buffers.items():  # no client sees what another left there
-                    module.get_buffer(name).copy_(value)
-                outputs, targets = criterion.outputs(module, batch), batch.targets
-                weight = (
-                    len(batch) if criterion.mass is None else float(criterion.mass(targets).sum())
-                )
-                if weight:
-                    total += weight * float(criterion.of_batch(outputs, targets))
-                    mass += weight
-                if predictor and (metrics or leaves(targets)[0][0].numel() <= MOST_OUTPUTS):
-                    if criterion.scored:
-                        outputs, targets = criterion.scored(outputs, targets)
-                    parts.append(predictor(outputs, targets, probabilities))
+            total, mass, parts = summed(batch for _, batch in _pieces(passes, data, member))
             figures[position, 0] = total / mass if mass else math.nan
             if parts and predictor:
                 own = predictor.merged(parts)
@@ -63,7 +53,63 @@ def plain_scores(
     return Scores(figures, tallies)
 
 
-def _pieces(passes: ChunkedForward, data: Rows, member: int) -> Iterator[Batch]:
+@torch.no_grad()
+def plain_group_sums(
+    module: nn.Module,
+    passes: ChunkedForward,
+    data: Rows,
+    members: Indices,
+    groups: Indices,
+    metrics: Sequence[Metric],
+) -> Iterator[tuple[int, _Sums]]:
+    """A group, and the sums over some of its rows, until all the members' rows are done."""
+    summed = _Summer(module, passes, metrics)
+    for member in members.tolist():
+        try:
+            for rows, batch in _pieces(passes, data, member):
+                for group in np.unique(groups[rows]).tolist():
+                    yield group, summed([batch[np.flatnonzero(groups[rows] == group)]])
+        except Exception as error:
+            raise client_error(passes.names[member], error) from None
+
+
+@torch.no_grad()
+def has_two_classes(module: nn.Module, criterion: Criterion, batch: Batch) -> bool:
+    if criterion.predictor is None:
+        return False
+    outputs = criterion.outputs(Network(module, "cpu").module, batch), batch.targets
+    scores, targets = criterion.scored(*outputs) if criterion.scored else outputs
+    chances = criterion.predictor(scores, targets, True).probabilities
+    return chances is not None and chances.ndim == 1
+
+
+class _Summer:
+    def __init__(
+        self, module: nn.Module, passes: ChunkedForward, metrics: Sequence[Metric]
+    ) -> None:
+        self._module, self._criterion, self._metrics = module, passes.criterion, metrics
+        self._buffers = {name: module.get_buffer(name).clone() for name in passes.profile.stateful}
+
+    def __call__(self, batches: Iterable[Batch]) -> _Sums:
+        module, criterion, predictor = self._module, self._criterion, self._criterion.predictor
+        probabilities = any(metric.response == "predict_proba" for metric in self._metrics)
+        total, mass, parts = 0.0, 0.0, []
+        for batch in batches:
+            for name, value in self._buffers.items():  # no client sees what another left there
+                module.get_buffer(name).copy_(value)
+            outputs, targets = criterion.outputs(module, batch), batch.targets
+            weight = len(batch) if criterion.mass is None else float(criterion.mass(targets).sum())
+            if weight:
+                total += weight * float(criterion.of_batch(outputs, targets))
+                mass += weight
+            if predictor and (self._metrics or leaves(targets)[0][0].numel() <= MOST_OUTPUTS):
+                if criterion.scored:
+                    outputs, targets = criterion.scored(outputs, targets)
+                parts.append(predictor(outputs, targets, probabilities))
+        return total, mass, parts
+
+
+def _pieces(passes: ChunkedForward, data: Rows, member: int) -> Iterator[tuple[slice, Batch]]:
     """All of a member's rows at once, if memory allows."""
     start, end = data.offsets[member : member + 2].tolist()
     count = -(-(end - start) // passes.most_rows)
@@ -72,4 +118,5 @@ def _pieces(passes: ChunkedForward, data: Rows, member: int) -> Iterator[Batch]:
     for piece in range(count):
         passes.seed(data, member, piece, UNSAMPLED)
         low, high = (start + (end - start) * each // count for each in (piece, piece + 1))
-        yield data.take(slice(low, high)).map(lambda x: x.to(passes.network.device, copy=True))
+        rows = slice(low, high)
+        yield rows, data.take(rows).map(lambda x: x.to(passes.network.device, copy=True))

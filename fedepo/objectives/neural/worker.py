@@ -35,8 +35,6 @@ class _Forward(NamedTuple):
     members: Indices
     sampler: Sampler
     counts: Indices
-    #: What each member's sum of losses is divided by.
-    divisors: Floats
     chunks: list[Chunk]
     graphs: list[Tensor | None]
 
@@ -74,11 +72,29 @@ class TorchWorker(Worker):
             self._train_on(train, variant.l2)
 
     def losses(self, w: Floats, members: Indices, sampler: Sampler) -> Floats:
+        batches = None if sampler.batch_size is None else self._batches(members, sampler)
+        losses, mass = self._forward(w, members, sampler, batches)
+        assert self._last is not None
+        counts = self._last.counts
+        self._divisors = divisors = client_sums(mass, counts)
+        divisors[divisors == 0] = 1  # a batch whose labels are all ignored has no loss
+        return client_sums(losses, counts) / divisors + self._penalty()
+
+    def _forward(
+        self,
+        w: Floats,
+        members: Indices,
+        sampler: Sampler,
+        batches: Sequence[Indices | None] | None,
+    ) -> tuple[Floats, Floats]:
+        """Each row's loss and mass. With no `batches`, on all the members' rows."""
         self._begin(w, "train")
-        if sampler.batch_size is None and len(members) == len(self._sizes):
+        if batches is None and len(members) == len(self._sizes):
             chunks, counts = self._whole
         else:
-            chunks, counts = self._passes.cut(self._train, members, self._batches(members, sampler))
+            chunks, counts = self._passes.cut(
+                self._train, members, batches or [None] * len(members)
+            )
         profile = self._passes.profile
         room = _GRAPH_BYTES
         graphs: list[Tensor | None] = []
@@ -96,26 +112,23 @@ class TorchWorker(Worker):
             if done.mass is not None:
                 mass[chunk.span] = done.mass.cpu().numpy()
         self._network.check_holds(w)
-        divisors = client_sums(mass, counts)
-        divisors[divisors == 0] = 1  # a batch whose labels are all ignored has no loss
-        self._last = _Forward(members, sampler, counts, divisors, chunks, graphs)
-        return client_sums(losses, counts) / divisors + self._penalty()
+        self._last = _Forward(members, sampler, counts, chunks, graphs)
+        return losses, mass
 
     def weighted_gradient(self, weights: Floats) -> Floats:
         assert self._last is not None
-        return self._gradient(weights, self._last)
+        row_weights = np.repeat(weights / self._divisors, self._last.counts)
+        return self._backward(row_weights, float(weights.sum()), self._last)
 
     def gradients(self) -> Floats:
         assert self._last is not None
-        members, sampler, _, divisors, _, _ = self._last
+        members, sampler, *_ = self._last
         rows = np.empty((len(members), len(self._network.flat)), self._network.dtype)
         for position, batch in enumerate(self._batches(members, sampler)):
             one = slice(position, position + 1)
             chunks, counts = self._passes.cut(self._train, members[one], [batch])
-            alone = _Forward(
-                members[one], sampler, counts, divisors[one], chunks, [None] * len(chunks)
-            )
-            rows[position] = self._gradient(np.ones(1), alone)
+            alone = _Forward(members[one], sampler, counts, chunks, [None] * len(chunks))
+            rows[position] = self._backward(np.repeat(1 / self._divisors[one], counts), 1.0, alone)
         return rows
 
     def train(
@@ -176,10 +189,10 @@ class TorchWorker(Worker):
         )
 
     def tangent(self, w: Floats, members: Indices, weights: Floats) -> Floats:
-        w = w.astype(np.float64)
-        found = precise_tangent(self._module, self._passes, self._train, w, members, weights)
-        penalty = self._l2 * weights.sum() * np.append(w @ w / 2, w)
-        return found + np.stack([penalty, 4 * np.finfo(np.float64).eps * np.abs(penalty)])
+        def weigh(mass: Floats, counts: Indices) -> Floats:
+            return np.repeat(weights / client_sums(mass, counts), counts)
+
+        return precise_tangent(self._module, self._passes, self._train, self._l2, w, members, weigh)
 
     def loss_moments(
         self, models: Sequence[tuple[Floats, Buffers]], members: Indices, rows: int | str
@@ -214,11 +227,10 @@ class TorchWorker(Worker):
         ids, sizes = self._passes.ids[members].tolist(), self._sizes[members].tolist()
         return [next(sampler.batches(id, size)) for id, size in zip(ids, sizes, strict=True)]
 
-    def _gradient(self, weights: Floats, forward: _Forward) -> Floats:
+    def _backward(self, row_weights: Floats, total_weight: float, forward: _Forward) -> Floats:
         passes, flat = self._passes, self._network.flat
-        row_weights = np.repeat(weights / forward.divisors, forward.counts)
         as_tensor = torch.from_numpy(row_weights).to(flat)
-        total = flat * (self._l2 * float(weights.sum()))
+        total = flat * (self._l2 * total_weight)
         for chunk, graph in zip(forward.chunks, forward.graphs, strict=True):
             if row_weights[chunk.span].any():  # clients with no weight need no backward pass
                 if graph is None:

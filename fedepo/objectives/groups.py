@@ -1,0 +1,120 @@
+"""Groups that cut across clients, such as a sex or an age band: which row belongs to which."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from fedepo.arrays import Array, Indices, digest
+from fedepo.errors import listing
+from fedepo.splits import TRAIN
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+#: The group of rows that name none.
+BLANK = "(blank)"
+#: Between the parts of an intersection's name.
+JOINT = " & "
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """Each row's group. This travels with the rows, and never to the server."""
+
+    #: Those with training rows, which can be objectives; and those seen only in other rows.
+    names: Sequence[str]
+    unseen: Sequence[str]
+    #: By split: each row's index into all the names, and where each client's rows start.
+    ids: Mapping[str, Indices]
+    offsets: Mapping[str, Indices]
+    #: True for each group's first training row. It is never held out, so no fit lacks a group.
+    spared: Array
+    #: Whether they are the objectives, or only reported.
+    optimised: bool = True
+
+    @classmethod
+    def of(cls, labels: Mapping[str, Array], offsets: Mapping[str, Indices]) -> Self:
+        """From each row's group as text, by split. A held-out split may be missing."""
+        names, first = np.unique(labels[TRAIN], return_index=True)
+        every = np.unique(np.concatenate(list(labels.values())))
+        order = np.argsort(~np.isin(every, names), kind="stable")
+        place = np.argsort(order)
+        spared = np.zeros(len(labels[TRAIN]), dtype=bool)
+        spared[first] = True
+        return cls(
+            names.tolist(),
+            every[order[len(names) :]].tolist(),
+            {split: place[np.searchsorted(every, own)] for split, own in labels.items()},
+            {split: offsets[split] for split in labels},
+            spared,
+        )
+
+    @property
+    def all_names(self) -> list[str]:
+        return [*self.names, *self.unseen]
+
+    @cached_property
+    def sizes(self) -> Indices:
+        return self.split_sizes(TRAIN)
+
+    def split_sizes(self, split: str) -> Indices:
+        """For each of `names`."""
+        count = len(self.names)
+        return np.bincount(self.ids.get(split, np.empty(0, int)), minlength=count)[:count]
+
+    def labels(self, split: str) -> Array:
+        return np.array(self.all_names)[self.ids[split]]
+
+    @cached_property
+    def cells(self) -> "csr_array":
+        """Clients × groups: the numbers of training rows. The server knows this much."""
+        from scipy.sparse import csr_array
+
+        ids, sizes = self.ids[TRAIN], np.diff(self.offsets[TRAIN])
+        owners = np.repeat(np.arange(len(sizes)), sizes)
+        return csr_array((np.ones_like(ids), (owners, ids)), shape=(len(sizes), len(self.names)))
+
+    def subset(self, rows: Mapping[str, Indices], offsets: Mapping[str, Indices]) -> Self:
+        """Those of some clients' rows, under the same numbering."""
+        return replace(
+            self,
+            ids={split: ids[rows[split]] for split, ids in self.ids.items()},
+            offsets={split: offsets[split] for split in self.ids},
+            spared=self.spared[rows[TRAIN]],
+        )
+
+    def fingerprint(self) -> str:
+        return digest([np.array(self.all_names), *self.ids.values()])
+
+    def notes(self) -> list[str]:
+        """What the user should know about them."""
+        notes = []
+        if BLANK in self.names:
+            count = self.sizes[list(self.names).index(BLANK)]
+            notes.append(f'{count:,} training rows name no group, and form the group "{BLANK}".')
+        if self.unseen:
+            notes.append(
+                f"no training row belongs to {listing(self.unseen)}. Such a group is reported, "
+                "but cannot be optimised."
+            )
+        return notes
+
+
+def group_labels(columns: Sequence[Any]) -> Array:
+    """Each row's group as text, from one or more columns. Several give their intersections."""
+    import pandas as pd
+
+    parts = []
+    for column in columns:
+        codes, values = pd.factorize(np.asarray(column, dtype=object))
+        parts.append(np.array([*map(_text, values), BLANK], dtype=object)[codes])
+    return np.array([JOINT.join(row) for row in zip(*parts, strict=True)], dtype=str)
+
+
+def _text(value: Any) -> str:
+    """One blank turns a column of integers into floats, which must not rename its groups."""
+    whole = isinstance(value, float | np.floating) and float(value).is_integer()
+    return str(int(value) if whole else value).strip() or BLANK
