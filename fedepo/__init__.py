@@ -16,6 +16,7 @@ from fedepo.algorithms.fedavg import FedAvg
 from fedepo.algorithms.federation import Federation, Setting
 from fedepo.algorithms.fedfv import FedFV
 from fedepo.algorithms.fedmgda import FedMGDA
+from fedepo.algorithms.fedminmax import FedMinMax
 from fedepo.algorithms.group_dro import GroupDRO
 from fedepo.algorithms.propfair import PropFair
 from fedepo.algorithms.q_fedavg import QFedAvg
@@ -74,6 +75,7 @@ __all__ = [
     "FedAvg",
     "FedFV",
     "FedMGDA",
+    "FedMinMax",
     "Federation",
     "GroupDRO",
     "History",

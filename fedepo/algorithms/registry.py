@@ -9,6 +9,7 @@ from fedepo.algorithms.epo_search import EPOSearch
 from fedepo.algorithms.fedavg import FedAvg
 from fedepo.algorithms.fedfv import FedFV
 from fedepo.algorithms.fedmgda import FedMGDA
+from fedepo.algorithms.fedminmax import FedMinMax
 from fedepo.algorithms.group_dro import GroupDRO
 from fedepo.algorithms.propfair import PropFair
 from fedepo.algorithms.q_fedavg import QFedAvg
@@ -31,6 +32,12 @@ _ALL: tuple[type[Algorithm], ...] = (
     PropFair,
     FedMGDA,
     FedFV,
+    FedMinMax,
 )
 
 ALGORITHMS = {algorithm.name: algorithm for algorithm in _ALL}
+
+
+def compared_by_default(unit: str) -> list[str]:
+    """Those of a comparison that names none. A stored one resumes only with the same list."""
+    return [name for name in ALGORITHMS if name != FedMinMax.name or unit == "group"]

@@ -80,12 +80,12 @@ def directions_in(content: Mapping[str, Any]) -> dict[str, bool]:
     return {name: each["higher_is_better"] for name, each in content["metrics"].items()}
 
 
-def dual_trace(history: History, clients: int) -> dict[str, Array]:
+def dual_trace(history: History) -> dict[str, Array]:
     """The recorded duals as arrays, for a safetensors file."""
     duals = history.duals
     return {
         "rounds": np.array(list(duals), dtype=np.int64),
-        "duals": np.array(list(duals.values())).reshape(len(duals), clients),
+        "duals": np.array(list(duals.values())) if duals else np.empty((0, 0)),
     }
 
 

@@ -35,8 +35,7 @@ def write_outputs(folder: Path, problem: Problem, config: RunConfig, result: Res
     """The summary goes last, so a folder that has one has the rest."""
     write_atomically(folder / MODEL, _model_file(result))
     write_atomically(folder / HISTORY, _history_file(result.history))
-    trace = dual_trace(result.history, len(result.dual))
-    write_atomically(folder / DUALS, safetensors.numpy.save(trace))
+    write_atomically(folder / DUALS, safetensors.numpy.save(dual_trace(result.history)))
     if problem.preprocessing is not None:
         write_json(folder / PREPROCESSING, problem.preprocessing)
     write_json(folder / SUMMARY, summary(problem, config, result))

@@ -8,7 +8,7 @@ from typing import Any, get_type_hints
 
 from fedepo.algorithms.base import Algorithm
 from fedepo.algorithms.epo_al_plus import EPOALPlus
-from fedepo.algorithms.registry import ALGORITHMS
+from fedepo.algorithms.registry import compared_by_default
 from fedepo.config import Positive, check
 from fedepo.errors import InputError, listing, shown
 from fedepo.runs.comparison import LOCAL_TRAINING, Comparison
@@ -46,14 +46,14 @@ class Candidate:
 
 
 def candidates_of(
-    comparison: Comparison, chosen: Choices | None, home: Path
+    comparison: Comparison, chosen: Choices | None, home: Path, unit: str = "client"
 ) -> tuple[list[Candidate], list[str]]:
     """The candidates, and notes on what the scenario sets for others. `home` is its folder."""
     settings, search = comparison.settings or {}, comparison.search or {}
     if chosen is None:
         chosen = comparison.algorithms
     variants = [label for label, table in settings.items() if "name" in table]
-    everyone = list(dict.fromkeys([*ALGORITHMS, *variants]))
+    everyone = list(dict.fromkeys([*compared_by_default(unit), *variants]))
     count = length_hint(everyone if chosen is None else chosen) or 1
     if (trials := count * comparison.seeds * (comparison.grid_size + 1)) > _MOST_TRIALS:
         raise InputError(

@@ -33,7 +33,7 @@ def save(folder: Path, key: Key, outcome: Outcome) -> None:
     file = _file(folder, key)
     file.parent.mkdir(exist_ok=True)
     if history := outcome.history:
-        arrays = {"history": history.table, **dual_trace(history, len(outcome.clients))}
+        arrays = {"history": history.table, **dual_trace(history)}
         write_atomically(file.with_suffix(".safetensors"), safetensors.numpy.save(arrays))
     record = vars(outcome) | {
         "clients": [dataclasses.asdict(client) for client in outcome.clients],

@@ -119,6 +119,8 @@ def plan_study(
     check_free(folder, resume, STUDY)
 
     first = problems.build(config.plan.seed, 0.0)
+    if algorithms is None and first.unit == "group":
+        candidates, notes = candidates_of(comparison, None, problems.home, first.unit)
     # Under generalize each run has its own objective, so their training losses do not compare.
     if comparison.metric is not None or first.generalize:
         given = LOSS if comparison.metric is None else comparison.metric

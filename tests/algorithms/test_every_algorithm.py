@@ -169,6 +169,7 @@ MIN_MAX = {
     "smooth-max": {"step_size": 0.0005, "temperature": 0.001},
     "epo-search": {},
     "afl": {"step_size": 1.0, "dual_step_size": 0.3},
+    "fedminmax": {"step_size": 1.0, "dual_step_size": 0.3},
     "drfa": {"step_size": 0.5, "dual_step_size": 0.1, "local_steps": 2},
     "group-dro": {"step_size": 1.0, "dual_step_size": 1.0},
     "term": {"tilt": 1000.0},

@@ -60,7 +60,9 @@ def test_on_ray():
     assert result.worst_weighted_loss == approx(optimum(10), rel=1e-6)
 
 
-@pytest.mark.parametrize("name", sorted(ALGORITHMS.keys() - {"fedavg", "propfair", "fedmgda"}))
+@pytest.mark.parametrize(
+    "name", sorted(ALGORITHMS.keys() - {"fedavg", "propfair", "fedmgda", "fedminmax"})
+)
 def test_every_algorithm_acts_as_on_the_shrunk_functions(name):
     """Those left out weigh clients by their rows, which functions do not have."""
 
