@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_array, column_or_1d
 from fedepo.arrays import Array, Floats, Indices
 from fedepo.data.base import Impute
 from fedepo.data.files import natural_order
+from fedepo.data.groups import group_ids
 from fedepo.data.limits import room_for
 from fedepo.data.tables.encoding import Columns, Names
 from fedepo.data.tables.notation import MISSING, NO_NUMBER
@@ -96,6 +97,24 @@ def rows_by_client(clients: Any, rows: int) -> dict[str, Indices]:
         raise InputError('clients has two labels that read the same, such as 1 and "1".')
     parts = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
     return dict(sorted(zip(names, parts, strict=True), key=lambda pair: natural_order(pair[0])))
+
+
+def read_groups(given: Any, rows: int) -> Array:
+    """Rows × columns, matched to X by position."""
+    table = np.asarray(given, dtype=object)
+    if table.ndim not in (1, 2) or len(table) != rows or not table.size:
+        raise InputError(
+            f"sensitive_features is a {type(given).__name__} of shape {table.shape}, but X has "
+            f"{rows:,} rows. Give one value for each row, or several columns for intersections."
+        )
+    table = table.reshape(rows, -1)
+    names = getattr(given, "columns", [getattr(given, "name", None) or 0])
+    names = names if len(set(names)) == table.shape[1] else range(table.shape[1])
+    try:
+        group_ids(dict(zip(map(str, names), table.T, strict=True)), "sensitive_features")
+    except TypeError as error:
+        raise InputError(f"sensitive_features should hold text or numbers: {error}.") from None
+    return table
 
 
 def _check_one_a_row(key: str, blank: Array, rows: int) -> None:

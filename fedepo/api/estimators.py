@@ -17,7 +17,14 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from fedepo.algorithms.base import Algorithm
 from fedepo.algorithms.epo_al_plus import EPOALPlus
-from fedepo.api.estimator_inputs import as_frame, encode, fit_encoding, read_labels, rows_by_client
+from fedepo.api.estimator_inputs import (
+    as_frame,
+    encode,
+    fit_encoding,
+    read_groups,
+    read_labels,
+    rows_by_client,
+)
 from fedepo.api.options import run_config
 from fedepo.api.run import run_problem
 from fedepo.arrays import Array, Floats
@@ -27,7 +34,7 @@ from fedepo.metrics.base import Metric
 from fedepo.metrics.resolve import Metrics, resolve_metrics
 from fedepo.objectives.models import MLP, Linear
 from fedepo.objectives.preference import Preference
-from fedepo.objectives.problem import Problem
+from fedepo.objectives.problem import FairTo, Problem
 from fedepo.randomness import Purpose, stream
 
 _TOLERANCE = 1e-6
@@ -36,8 +43,8 @@ _ONE_THREAD = 1e7
 
 
 class _FairEstimator(BaseEstimator, ABC):
-    #: Under metadata routing, `clients` arrives unasked, as `groups` does at `GroupKFold`.
-    __metadata_request__fit = {"clients": True}
+    #: Under metadata routing, these arrive unasked, as `groups` does at `GroupKFold`.
+    __metadata_request__fit = {"clients": True, "sensitive_features": True}
 
     def __init__(
         self,
@@ -48,6 +55,7 @@ class _FairEstimator(BaseEstimator, ABC):
         l2: float | None = None,
         shrinkage: float | None = None,
         preference: Preference = None,
+        fair_to: FairTo | None = None,
         metrics: Metrics = None,
         algorithm: Algorithm | None = None,
         rounds: int = 300,
@@ -61,6 +69,7 @@ class _FairEstimator(BaseEstimator, ABC):
         self.l2 = l2
         self.shrinkage = shrinkage
         self.preference = preference
+        self.fair_to = fair_to
         self.metrics = metrics
         self.algorithm = algorithm
         self.rounds = rounds
@@ -68,19 +77,27 @@ class _FairEstimator(BaseEstimator, ABC):
         self.backend = backend
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any, clients: Any = None) -> Self:
-        """Fit one model for all the clients, with the worst of them in view.
+    def fit(self, X: Any, y: Any, clients: Any = None, sensitive_features: Any = None) -> Self:
+        """Fit one model for all the clients, with the worst of them, or the worst group, in view.
 
         Args:
             X: An array or a data frame. It may have text, categories, booleans and blanks.
             y: One label for each row.
             clients: Each row's client, by position. By default all rows are one client's.
+            sensitive_features: Each row's group, by position; several columns give their
+                intersections. They are not features, and predicting does not need them.
         """
         self.__dict__.pop("result_", None)  # a fit that fails must not leave half of each model
         frame = as_frame(X)
         validate_data(self, X, y, skip_check_array=True)
         targets, outputs = self._fit_targets(read_labels(y, len(frame)))
         rows = rows_by_client(clients, len(frame))
+        groups = None
+        if sensitive_features is not None:
+            table = read_groups(sensitive_features, len(frame))
+            groups = {name: table[own] for name, own in rows.items()}
+        elif self.fair_to == "groups":
+            raise InputError('fair_to is "groups", but fit was given no sensitive_features.')
         linear = lookup("model", self.model, {"linear": True, "mlp": False})
         inputs, self._encoding = fit_encoding(
             frame, None if outputs > 1 else "mean" if linear else "mode"
@@ -109,8 +126,12 @@ class _FairEstimator(BaseEstimator, ABC):
             metrics=[self._on_labels(metric) for metric in resolve_metrics(self.metrics)],
             generalize=self.generalize,
             shrinkage=self.shrinkage,
+            groups=groups,
+            fair_to=self.fair_to,
             seed=seed,
         )
+        for note in problem.notes:
+            warnings.warn(f"sensitive_features: {note}", stacklevel=2)
         problem = replace(  # so that a diagnosis can name the classes and the columns
             problem,
             description={"classes": [str(each) for each in getattr(self, "classes_", ())]},
@@ -180,6 +201,7 @@ class FairClassifier(ClassifierMixin, _FairEstimator):
         hidden: The widths of the hidden layers of "mlp".
         generalize: Choose the objective, `l2` and when to stop, on held-out rows.
         l2: By default it is chosen. Without `generalize`, 0.001 for "linear" and 0 for "mlp".
+        fair_to: With "clients", the groups of `sensitive_features` are only reported.
         random_state: Decides the folds, the batches and a network's first weights.
         shrinkage, preference, metrics, algorithm, rounds, batch_size, backend: As in `train`.
 

@@ -134,7 +134,11 @@ def load(run: str | os.PathLike[str], model: "nn.Module | None" = None) -> Train
     if preprocessing["kind"] == "table":
         source = scenario["data"]
         preprocessing["reading"] |= {key: source.get(key) for key in ("sheet", "header")}
-        preprocessing["roles"] = [source[key] for key in ("label", "client") if key in source]
+        preprocessing["roles"] = [
+            name
+            for key in ("label", "client", "group")
+            for name in np.atleast_1d(source.get(key, [])).tolist()
+        ]
     given = (math.prod(shape),) if recipe.flat else shape
     return TrainedModel(module, classes, preprocessing, given, dtype)
 

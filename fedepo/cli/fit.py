@@ -24,12 +24,14 @@ _FLAGS = {
     "data.path": "TABLE",
     "data.label": "--label",
     "data.client": "--client",
+    "data.group": "--group",
     "data.test_path": "--test",
     "model.kind": "--model",
 }
 _ONE_CLIENT = (
     "all rows are one client, so this is an ordinary model, with nobody to be fair to. Name the "
-    "column of sites or groups with --client, or give a folder with one file for each."
+    "column of sites with --client or of groups with --group, or give a folder with one file for "
+    "each site."
 )
 
 
@@ -45,6 +47,13 @@ def command(
         str | None,
         typer.Option(
             metavar="COLUMN", help="The column of those to be fair to. By default, the files."
+        ),
+    ] = None,
+    group: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="COLUMN",
+            help="Be fair to these groups, in place of the clients. Repeat it for intersections.",
         ),
     ] = None,
     test: Annotated[
@@ -64,7 +73,13 @@ def command(
     if overrides.get("data.source", Table.name) != Table.name:
         raise InputError("fit reads tables. For another data.source, use `fedepo run`.")
     path = tables[0] if len(tables) == 1 else tables
-    data = {"path": path, "label": label, "client": client, "test_path": test}
+    data = {
+        "path": path,
+        "label": label,
+        "client": client,
+        "group": group or None,
+        "test_path": test,
+    }
     folder = output_folder(out, _name(tables), resume)
     flags = {key: flag for key, flag in _FLAGS.items() if key not in overrides}
     with in_flags(flags, [f"data.{key}" for key in Table.field_names()]) as reworded:
@@ -74,10 +89,8 @@ def command(
         if problem.settings["data"]["task"] == "regression" and "metrics" not in overrides:
             settings = {**problem.settings, "metrics": ["rmse"]}
             problem = dataclasses.replace(problem, settings=settings).updated(metrics="rmse")
-        for note in [
-            *map(reworded, problem.notes),
-            *[_ONE_CLIENT] * (len(problem.clients.names) == 1),
-        ]:
+        alone = problem.unit == "client" and len(problem.clients.names) == 1
+        for note in [*map(reworded, problem.notes), *[_ONE_CLIENT] * alone]:
             say(f"note: {note}", err)
         status = train(problem, scenario, folder, resume)
     if status == 0:

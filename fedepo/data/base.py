@@ -68,6 +68,8 @@ class Pool:
     clients: Sequence[str] = ()
     #: What the user should know, such as how many rows were dropped.
     notes: Sequence[str] = ()
+    #: By column of `data.group`, each row's text, which is empty for a blank.
+    groups: Mapping[str, Array] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import numpy as np
 
 from fedepo.arrays import Array, Indices
 from fedepo.data.base import OWN_SPLITS, Impute, Pool, Source, Task, UserFiles
+from fedepo.data.groups import group_ids, with_every_group
 from fedepo.data.labels import quantities, with_task
 from fedepo.data.partitions import IID, Dirichlet, Partition, rows_by_value, share_out
 from fedepo.errors import InputError, listing
@@ -38,6 +39,8 @@ class FederatedData:
     notes: Sequence[str]
     partition: Partition | None
     test_fraction: float
+    #: By split, the columns of `Pool.groups`. Empty if there are none.
+    groups: Mapping[str, Sequence[Array]]
 
     @property
     def train(self) -> Split:
@@ -77,7 +80,8 @@ def federate(
         raise InputError(f'data.source "{source.name}" gave no training row.')
 
     if pool.owners is None:
-        partition = partition or (IID() if pool.classes is None else Dirichlet())
+        usual = IID() if pool.classes is None else Dirichlet()
+        partition = partition or (IID(1) if pool.groups else usual)
         rng = stream(seed, Purpose.PARTITION)
         owners, names = _deal(pool, partition, train, (test, validation), rng)
     elif partition is None:
@@ -92,19 +96,30 @@ def federate(
             "Check that the training data has it, spelt in the same way."
         )
 
+    ids = group_ids(pool.groups, "data.group") if pool.groups else None
+
+    def split_off(rows: Indices, share: float, purpose: Purpose) -> tuple[Indices, Indices]:
+        parts = hold_out(rows, owners, share, stream(seed, purpose))
+        return parts if ids is None else with_every_group(*parts, ids)
+
     notes = list(pool.notes)
     if fraction:
         if len(test):
             notes.append("data.test_fraction is set, so the data's own test rows are not used.")
-        train, test = hold_out(train, owners, fraction, stream(seed, Purpose.TEST_SPLIT))
+        train, test = split_off(train, fraction, Purpose.TEST_SPLIT)
     _check_classes(pool, train, test, TEST)
     _check_classes(pool, train, validation, VALIDATION)
     if getattr(source, "validation_path", None) and not len(validation):
         raise InputError("data.validation_path has no row with a label and a client.")
     held_out = {TEST: test[:0] if tuning else test}
     if not len(validation) and (share := source.validation_fraction or tuning):
-        train, validation = hold_out(train, owners, share, stream(seed, Purpose.VALIDATION_SPLIT))
+        train, validation = split_off(train, share, Purpose.VALIDATION_SPLIT)
         if source.validation_fraction and not len(validation):
+            if ids is not None and np.bincount(ids[train]).max() == 1:
+                raise InputError(
+                    "data.validation_fraction leaves no validation row: each group keeps one "
+                    "training row, and none has more. Is data.group right?"
+                )
             raise InputError(
                 f"data.validation_fraction = {share:g} leaves no validation row: it is a share of "
                 f"each client's training rows, and none has more than "
@@ -138,6 +153,11 @@ def federate(
         notes=[*notes, *encoded.notes],
         partition=partition,
         test_fraction=fraction,
+        groups={
+            split: [column[rows] for column in pool.groups.values()]
+            for split, rows in chosen.items()
+            if pool.groups
+        },
     )
 
 

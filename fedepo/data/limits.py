@@ -11,6 +11,7 @@ LIMITS = {
     "categories": 10_000,
     "classes": 10_000,
     "clients": 100_000,
+    "groups": 10_000,
     "bytes": 8 * 2**30,
     "input values": 2_000_000_000,
 }

@@ -4,21 +4,22 @@ import hashlib
 import os
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from fedepo.arrays import Indices
+from fedepo.arrays import Array, Indices
 from fedepo.data.archives import read_bytes
 from fedepo.data.base import Pool, Source
+from fedepo.data.groups import Grouping
 from fedepo.data.locations import cache_folder, data_folders
 from fedepo.data.tables.encoding import Columns
-from fedepo.data.tables.reading import Reading
+from fedepo.data.tables.reading import Reading, key_of
 from fedepo.data.text import encoding_of
-from fedepo.errors import InputError
+from fedepo.errors import InputError, lookup
 
 if TYPE_CHECKING:
     from fedepo.data.tables.values import Column
@@ -28,7 +29,7 @@ _MOST_BYTES = 2**24
 
 
 @dataclass(frozen=True)
-class UCISource(Source):
+class UCISource(Grouping, Source):
     """Files that are on this machine, or else downloaded once."""
 
     paths = ("path",)
@@ -58,6 +59,16 @@ class UCISource(Source):
             parts.append(read_delimited(uncommented.encode(), file.name, header, reading))
         cells = stacked(parts)
         return cells.files, {name: Column(cells, k, reading) for k, name in enumerate(header)}
+
+    def _groups(self, columns: Mapping[str, "Column"]) -> dict[str, Array]:
+        chosen = (lookup("data.group", key_of(name), columns) for name in self.group_columns)
+        return {column.name: column.names().text() for column in chosen}
+
+    def _inputs(self, features: Mapping[str, Any]) -> Columns:
+        hidden = () if self.group_as_feature else [key_of(name) for name in self.group_columns]
+        if not (kept := {name: each for name, each in features.items() if name not in hidden}):
+            raise InputError("data.group leaves no column to use as a feature. Name fewer.")
+        return Columns(kept)
 
     def _files(self) -> list[Path]:
         for root in data_folders(self.path):
@@ -129,12 +140,13 @@ class Heart(UCISource):
         complete = ~np.isnan(numbers).any(axis=0)
         *inputs, diagnosis = numbers[:, complete]
         return Pool(
-            Columns(dict(zip(features, inputs, strict=True))),
+            self._inputs(dict(zip(features, inputs, strict=True))),
             (diagnosis > 0).astype(np.int64),
             ("healthy", "disease"),
             owners=files[complete],
             clients=("Cleveland", "Hungary", "Switzerland", "VA"),
             notes=[f"rows dropped for having a missing value: {np.sum(~complete):,}."],
+            groups={name: text[complete] for name, text in self._groups(columns).items()},
         )
 
 
@@ -149,6 +161,9 @@ class Adult(UCISource):
         "adult.test": "a2a9044bc167a35b2361efbabec64e89d69ce82d9790d2980119aac5fd7e9c05",
     }
 
+    #: A column whose values are the clients instead, such as "occupation". It stays a feature.
+    client: str | None = None
+
     def read(self, rng: np.random.Generator) -> Pool:
         header = (
             *("age", "workclass", "fnlwgt", "education", "education-num", "marital-status"),
@@ -161,13 +176,17 @@ class Adult(UCISource):
         spelt = np.array([*(name.removesuffix(".") for name in incomes.names), ""])[incomes.codes]
         if len(odd := np.flatnonzero(~np.isin(spelt, classes))):
             columns["income"].refuse(odd[0], 'is neither "<=50K" nor ">50K". Correct it.')
-        owners = np.ones(len(files), np.int64)
+        owners: Indices = np.ones(len(files), np.int64)
         owners[columns["education"].rows_with("Doctorate")] = 0
+        clients: Sequence[str] = ("doctorate", "non-doctorate")
+        if self.client is not None:
+            owners, clients = lookup("data.client", key_of(self.client), columns).written_names()
         return Pool(
-            Columns(features),
+            self._inputs(features),
             (spelt == ">50K").astype(np.int64),
             classes,
             splits=files == 1,
             owners=owners,
-            clients=("doctorate", "non-doctorate"),
+            clients=clients,
+            groups=self._groups(columns),
         )

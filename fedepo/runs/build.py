@@ -13,6 +13,7 @@ from fedepo.errors import InputError
 from fedepo.objectives.anchors import AnchorFamily
 from fedepo.objectives.clients import Clients
 from fedepo.objectives.functions import FunctionClients
+from fedepo.objectives.groups import Groups, group_labels
 from fedepo.objectives.models import Auto, Factory, Linear, Logistic, Model
 from fedepo.objectives.problem import Problem
 from fedepo.randomness import Purpose, stream
@@ -58,7 +59,7 @@ def build_problem(scenario: Scenario, tuning: float = 0.0) -> Problem:
         l2=model.l2 if scenario.l2_given else None,
         description=_description(data),
         preprocessing=data.preprocessing,
-    ).updated(**scenario.keys)
+    ).updated(**{"fair_to": None, **scenario.keys})
 
 
 def _description(data: FederatedData) -> dict[str, Any]:
@@ -126,6 +127,12 @@ def _torch_clients(
         check_outputs(module, outputs, rows[TRAIN], data.names)
     criterion = SQUARED_ERROR if data.classes is None else CROSS_ENTROPY
     arguments = module, criterion, model.l2, data.names, rows
-    if center:
-        return dataclasses.replace(CenteredClients.of(*arguments), center=center), vector_of(module)
-    return TorchClients.of(*arguments), vector_of(module)
+    clients = (
+        dataclasses.replace(CenteredClients.of(*arguments), center=center)
+        if center
+        else TorchClients.of(*arguments)
+    )
+    if data.groups:
+        labels = {split: group_labels(columns) for split, columns in data.groups.items()}
+        clients.groups = Groups.of(labels, {split: each.offsets for split, each in rows.items()})
+    return clients, vector_of(module)

@@ -21,7 +21,7 @@ from fedepo.metrics.resolve import resolve_metrics
 from fedepo.objectives.anchors import FAMILIES, AnchorFamily
 from fedepo.objectives.models import Model, model_from_table
 from fedepo.objectives.preference import plain_preference
-from fedepo.objectives.problem import KEYS, PYTHON, Problem, checked_shrinkage
+from fedepo.objectives.problem import KEYS, PYTHON, FairTo, Problem, checked_shrinkage
 from fedepo.runs.comparison import Comparison
 
 #: Each section, with the key that chooses its kind.
@@ -161,6 +161,9 @@ def _problem_keys(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     if "shrinkage" in keys:
         checked_shrinkage(keys["shrinkage"])
     check("generalize", keys.get("generalize", False), bool)
+    fair_to = check("fair_to", keys.get("fair_to", "clients"), FairTo)
+    if fair_to == "groups" and "group" not in table["data"]:
+        raise InputError('fair_to is "groups", but data.group is not set. Name their column there.')
     if "metrics" in keys:
         names = check("metrics", keys["metrics"], _METRICS)
         names = [names] if isinstance(names, str) else names

@@ -237,14 +237,43 @@ def test_pickle_keeps_the_result_and_clone_drops_it():
 
 
 @pytest.mark.parametrize("routing", [False, True])
-def test_clients_reach_the_fit_through_pipelines_and_searches(routing):
+def test_clients_and_groups_reach_the_fit_through_pipelines_and_searches(routing):
     pipeline = Pipeline([("scale", StandardScaler()), ("clf", FairClassifier(generalize=False))])
-    given = {"clients" if routing else "clf__clients": SITE}
+    given = {"clients": SITE, "sensitive_features": pd.DataFrame({"colour": COLOUR})}
+    given = {key if routing else f"clf__{key}": value for key, value in given.items()}
     with sklearn.config_context(enable_metadata_routing=routing):
         search = GridSearchCV(pipeline, {"clf__l2": [0.1, 1]}, cv=2).fit(X, CLASS, **given)
         folds = cross_validate(pipeline, X, CLASS, cv=KFold(2), params=given, return_estimator=True)
     assert sizes(search.best_estimator_[-1]) == {"a": 50, "b": 25, "c": 15}
     assert sizes(folds["estimator"][0][-1]) == pd.Series(SITE[45:]).value_counts().to_dict()
+    counts = folds["estimator"][0][-1].result_.group_counts
+    assert_array_equal(counts, pd.crosstab(SITE[45:], COLOUR[45:]))
+
+
+@pytest.mark.parametrize("clients", [None, SITE])
+def test_the_worst_group_has_the_least_loss_that_cvxpy_finds(clients):
+    frame = pd.DataFrame({"colour": COLOUR, "far": SITE == "c"}, index=range(ROWS, 0, -1))
+    model = plain().fit(X, NUMBER, clients=clients, sensitive_features=frame)
+    w, target = cp.Variable(4), (NUMBER - NUMBER.mean()) / NUMBER.std()
+    errors, groups = Z @ w[:3] + w[3] - target, frame.groupby(["colour", "far"]).indices
+    worst = cp.max(cp.hstack([cp.sum_squares(errors[own]) / len(own) for own in groups.values()]))
+    optimum = cp.Problem(cp.Minimize(worst + 0.0005 * cp.sum_squares(w))).solve()
+    assert model.result_.worst_weighted_loss == approx(optimum, rel=1e-5)
+    assert {each.name for each in model.result_.groups} == {f"{a} & {b}" for a, b in groups}
+
+
+def test_groups_can_be_only_reported():
+    blanks = pd.Series([1, 2, None] * 30, dtype="Int64")
+    with pytest.warns(UserWarning, match="30 training rows name no group"):
+        model = plain(fair_to="clients").fit(X, NUMBER, SITE, sensitive_features=blanks)
+    assert_allclose(model.predict(X), plain().fit(X, NUMBER, SITE).predict(X))
+    assert [each.name for each in model.result_.groups] == ["(blank)", "1", "2"]
+
+
+@pytest.mark.parametrize("given", [None, "colour", COLOUR[1:], np.empty((ROWS, 0)), [{}] * ROWS])
+def test_unusable_sensitive_features_are_named(given):
+    with pytest.raises(InputError, match="sensitive_features"):
+        plain(fair_to="groups").fit(X, NUMBER, sensitive_features=given)
 
 
 def test_an_unfinished_fit_warns():

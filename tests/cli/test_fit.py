@@ -117,3 +117,22 @@ def test_run_shows_the_validation_rows_when_there_are_no_test_rows(cli):
     done = cli("run", "synthetic", "--out=run", *(f"--set={each}" for each in settings))
     assert "validation accuracy" in done.stdout
     assert summary("run")["data"]["validation_sizes"] == [5, 5]
+
+
+def test_groups_are_stored_with_the_fit_and_are_not_needed_to_predict(cli):
+    table = houses("houses.csv").assign(code=["007", "1.0"] * 45)
+    table.to_csv("houses.csv", index=False, header=False)
+    table[["area"]].to_csv("new.csv", index=False, header=False)
+    fit = ("fit", "houses.csv", "--label", "price", "--group", "code", "--group", "town")
+    fit += ("--set", f"data.header={list(table)}", "--set", "preference.1.0 & a=2")
+    done = cli(*fit)
+    assert done.exit_code == 0 and "one client" not in done.stderr
+    assert cli(*fit, "--resume").exit_code == 0
+    again = fedepo.run("runs/houses/scenario.toml")
+    assert {each.name: each.preference for each in again.groups} == {
+        f"{code} & {town}": 1 for code in ("007", "1.0") for town in "abc"
+    } | {"1.0 & a": 2}
+    predicted = pd.read_csv(io.StringIO(cli("predict", "runs/houses", "new.csv").stdout))
+    assert predicted["prediction"].to_numpy() == approx(table["price"].to_numpy(), abs=5e3)
+    with pytest.raises(fedepo.InputError, match=r'"cod" \(--group\)'):
+        cli(*fit, "--group", "cod")

@@ -7,6 +7,8 @@ import pytest
 
 from fedepo import InputError
 from fedepo.data.uci import Adult, Heart
+from fedepo.runs.build import build_problem
+from fedepo.runs.loading import load
 from tests.data.samples import read, save
 
 HOSPITAL = (
@@ -67,3 +69,14 @@ def test_the_real_files_have_the_published_sizes(public_data):
     assert (adult.train.x.shape, adult.test.x.shape) == ((32561, 99), (16281, 99))
     assert (adult.train.offsets[1], adult.test.offsets[1]) == (413, 181)
     assert adult.train.y.sum() + adult.test.y.sum() == 11687
+
+
+def test_the_groups_of_the_real_files_have_the_published_sizes(public_data):
+    adult = build_problem(load("adult-groups"))
+    sizes = dict(zip(adult.objectives.names, adult.objectives.sizes, strict=True))
+    assert (len(adult.clients.names), len(sizes)) == (15, 10)
+    assert sizes["Black & Female"] + sizes["Black & Male"] == 3124
+    assert sum(size for name, size in sizes.items() if name.endswith("Female")) == 10771
+    assert adult.description["sample_shape"] == [99 - 5 - 2]
+    heart = build_problem(load("heart", {"data.group": "sex", "data.test_fraction": 0}))
+    assert heart.clients.groups.cells.toarray()[0].tolist() == [97, 206]

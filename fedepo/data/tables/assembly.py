@@ -53,7 +53,7 @@ def assemble(
     cells = cells.take(kept)
 
     features = {}
-    for position in range(1 + (table.client is not None), len(cells.names)):
+    for position in range(len(table.roles), len(cells.names)):
         column = Column(cells, position, table)
         found = feature_of(column, table.features is not None, key_of(column.name) in categorical)
         if found is not None:
@@ -69,15 +69,13 @@ def assemble(
         owners=None if owners is None else owners.codes,
         clients=() if owners is None else owners.names,
         notes=notes,
+        groups=_groups(cells, table),
     )
 
 
 def _read(table: TableSettings, files: Sequence[Path]) -> Cells:
-    """The label's column, the client's if there is one, and then the features."""
-    wanted = {table.label: "data.label"}
-    if table.client is not None:
-        wanted[table.client] = "data.client"
-    wanted |= dict.fromkeys(words(table.features or ()), "data.features")
+    """The columns of `table.roles`, and then the features."""
+    wanted = table.roles | dict.fromkeys(words(table.features or ()), "data.features")
     ignored = {key_of(name) for name in words(table.ignore)}
     root = os.path.commonpath([file.absolute().parent for file in files])
     parts: list[Cells] = []
@@ -156,6 +154,16 @@ def _owners(column: Column, table: TableSettings) -> Names:
             stacklevel=2,
         )
     return found
+
+
+def _groups(cells: Cells, table: TableSettings) -> dict[str, Array]:
+    groups = {}
+    for position in cells.positions(dict.fromkeys(table.group_columns, "data.group")):
+        column = Column(cells, position, table)
+        found = column.written_names()
+        warn_if_alike(column.name, found)
+        groups[column.name] = found.text()
+    return groups
 
 
 def _settled(column: Column, found: Names, table: TableSettings) -> Names:

@@ -18,6 +18,10 @@ class Names(NamedTuple):
     codes: Indices
     names: Sequence[str]
 
+    def text(self) -> Array:
+        """Each row's name. That of a missing cell is empty."""
+        return np.array([*self.names, ""], dtype=object)[self.codes]
+
 
 @dataclass(frozen=True)
 class Columns:

@@ -11,7 +11,7 @@ from fedepo.arrays import Floats
 from fedepo.data.limits import within
 from fedepo.data.tables.encoding import Names
 from fedepo.data.tables.notation import FORMULA_ERRORS, bare
-from fedepo.data.tables.values import FEW, Column
+from fedepo.data.tables.values import FEW, Column, plain_name
 from fedepo.errors import InputError, listing
 
 AS_CATEGORIES = ". If the column holds categories, put it in data.categorical"
@@ -61,7 +61,10 @@ def feature_of(column: Column, chosen: bool, categorical: bool) -> Floats | Name
 
 def warn_if_alike(column: str, found: Names) -> None:
     """For names that are nearly the same, or are a spreadsheet's errors."""
-    plain = {name: bare(normalize("NFKC", name).casefold().rstrip("!?")) for name in found.names}
+    plain = {
+        name: bare(normalize("NFKC", plain_name(name)).casefold().rstrip("!?"))
+        for name in found.names
+    }
     counts = Counter(plain.values())
     if alike := [name for name in found.names if counts[plain[name]] > 1]:
         how = "only in case, character width or punctuation"

@@ -20,11 +20,12 @@ from fedepo.errors import InputError
 
 def read_file(file: Path, saved: Mapping[str, Any]) -> Cells:
     """A file that has the features. It need not have the training file's worksheet, or lack its
-    header; and if it does lack that, it may also lack the `roles`: the label and the client."""
+    header; and if it does lack that, it may also lack the `roles`: label, client and groups."""
     reading, wanted = Reading(**saved["reading"]), _wanted(saved)
     headers: list[tuple[str, ...] | None] = [None]
     if reading.header:
         roles = [key_of(name) for name in saved.get("roles", ())]
+        roles = [key for key in roles if key not in map(key_of, wanted)]
         headers += [
             tuple(name for name in reading.header if key_of(name) not in roles[:absent])
             for absent in range(len(roles) + 1)

@@ -3,12 +3,13 @@
 from dataclasses import dataclass
 
 from fedepo.data.base import UserFiles
+from fedepo.data.groups import Grouping
 from fedepo.data.tables.reading import Reading, Words, key_of, words
 from fedepo.errors import InputError
 
 
 @dataclass(frozen=True, kw_only=True)
-class TableSettings(Reading, UserFiles):
+class TableSettings(Grouping, Reading, UserFiles):
     later_keys = (*UserFiles.later_keys, "merge_labels", "impute_categories")
 
     label: str
@@ -34,3 +35,20 @@ class TableSettings(Reading, UserFiles):
                         "Name each column once."
                     )
                 roles[key] = role
+        if self.group_as_feature and self.features is not None:
+            raise InputError(
+                "group_as_feature and data.features exclude each other. List the column there."
+            )
+
+    @property
+    def roles(self) -> dict[str, str]:
+        """The columns that are read but are no features, each with its key."""
+        roles = {self.label: "data.label"}
+        if self.client is not None:
+            roles[self.client] = "data.client"
+        taken = set(map(key_of, [*roles, *words(self.features or ())]))
+        ignored = set(map(key_of, words(self.ignore)))
+        for name in self.group_columns:
+            if key_of(name) not in taken and (key_of(name) in ignored or not self.group_as_feature):
+                roles[name] = "data.group"
+        return roles

@@ -1,6 +1,7 @@
 """Reads a column of text as numbers or as names. What could be read in two ways is refused."""
 
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 from typing import NoReturn
@@ -80,8 +81,15 @@ class Column:
 
     def names(self) -> Names:
         """The distinct values in natural order. "1" and "1.0" are one name."""
-        spelt = [_name(cell) for cell in self._distinct.to_pylist()]
-        names = sorted(set(spelt).difference(self._no_name), key=natural_order)
+        return self._named(plain_name, self._no_name)
+
+    def written_names(self) -> Names:
+        """The same with "1.0" and "NA" as they stand. Only the user's markers mean a blank."""
+        return self._named(tidy, ["", *words(self._reading.missing)])
+
+    def _named(self, spelling: Callable[[str], str], blanks: list[str]) -> Names:
+        spelt = [spelling(cell) for cell in self._distinct.to_pylist()]
+        names = sorted(set(spelt).difference(blanks), key=natural_order)
         places = {name: place for place, name in enumerate(names)}
         return Names(np.array([places.get(name, -1) for name in spelt])[self._codes], names)
 
@@ -203,7 +211,7 @@ class Column:
         return np.asarray(marks == ",")[cells.files]
 
 
-def _name(cell: str) -> str:
+def plain_name(cell: str) -> str:
     name = tidy(cell)
     if whole := _WHOLE.fullmatch(name):
         return whole[1]
