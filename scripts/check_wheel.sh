@@ -53,7 +53,10 @@ use() (
         fail "$1 does not import its own copy of fedepo"
     "$1/bin/fedepo" run digits --out run
     "$1/bin/fedepo" compare digits --out comparison "${@:2}"
-    for file in run/{summary.json,model.safetensors,report.html} comparison/report.html; do
+    "$1/bin/fedepo" fit "$checkout/examples/credit.csv" --label Status --client Job --out fit \
+        --set engine.backend=local
+    "$1/bin/fedepo" predict fit "$checkout/examples/credit.csv" --out predictions.csv
+    for file in predictions.csv run/{summary.json,model.safetensors,report.html} comparison/report.html; do
         [ -s "$file" ] || fail "the installed copy wrote no $file"
     done
 )

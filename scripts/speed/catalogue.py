@@ -58,10 +58,10 @@ SYSTEMS = {
         System("fedepo-one-actor", "fedepo", {"actors": 1}, usual=()),
         System("fedepo-per-client", "fedepo", {"actors": "per-client"}, cases=("A",)),
         System("fedepo-local", "fedepo", {"backend": "local", "threads": CORES}),
-        # For judging a change: the checkout in --baseline, and each of two fast paths turned off.
+        # For judging a change: the checkout in --baseline, a fast path turned off, and 8 groups.
         *(
             System(f"packed-{name}", "fedepo", {"actors": CORES, "variant": name}, usual=())
-            for name in ("baseline", "no-socket", "no-mallopt")
+            for name in ("baseline", "no-socket", "no-mallopt", "groups")
         ),
         _flower("legacy"),
         _flower("messages", usual=("A", "B", "D", "steps")),

@@ -3,6 +3,7 @@
 import time
 from importlib import import_module
 
+import numpy as np
 from cases import STEP_SIZE
 from learner import Learner
 from torch.nn.functional import cross_entropy
@@ -16,8 +17,12 @@ import fedepo
 def main(trial: Trial) -> None:
     case, learner, first_round = trial.inputs.case, Learner(trial.inputs), trial.first_round
     options = dict(trial.options)
-    if options.pop("variant", None) == "no-socket":
+    variant = options.pop("variant", None)
+    if variant == "no-socket":
         import_module("fedepo.engine.distributed.backend").HAS_SOCKETS = False
+    if variant == "groups":  # FedAvg weighs them by size, so the model is the same
+        rng = np.random.default_rng(0)
+        options["groups"] = list(rng.integers(8, size=(case.clients, case.rows)))
 
     class StampedFedAvg(fedepo.FedAvg):
         """The history counts from the start of round 1, so it cannot give the start-up time."""
