@@ -5,8 +5,10 @@ import torch
 
 import fedepo
 
-PAGE = (Path(__file__).parents[2] / "docs" / "models.md").read_text(encoding="utf-8")
-TRAINING, LORA, FACTORY = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
+DOCS = Path(__file__).parents[2] / "docs"
+PAGE = (DOCS / "models.md").read_text(encoding="utf-8")
+(LORA,) = re.findall(r"```python\n(.*?)```", (DOCS / "pretrained.md").read_text("utf-8"), re.DOTALL)
+TRAINING, FACTORY = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
 (SCENARIO,) = re.findall(r"```toml\n(.*?)```", PAGE, re.DOTALL)
 
 
@@ -19,7 +21,9 @@ def test_the_training_example_serves_the_small_client():
     assert village.test_accuracy > 0.65
 
 
-def test_the_lora_example_runs():
+def test_the_lora_example_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("fedepo.report.run_report._plots", lambda *_: [])
     names = {}
     with torch.random.fork_rng():
         exec(LORA, names)
