@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from fedepo.api.run import warn_about_groups
 from fedepo.errors import InputError
 from fedepo.report import exports
 from fedepo.report.findings import findings
@@ -38,6 +39,8 @@ class ComparisonResult:
     #: What the scenario sets that this comparison had no use for.
     notes: tuple[str, ...] = ()
     out: Path | None = None
+    #: One row per algorithm, seed and group. None if the rows have no groups.
+    groups: "pd.DataFrame | None" = field(default=None, repr=False)
 
 
 def compare(
@@ -69,6 +72,7 @@ def compare(
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out)
         study = plan_study(scenario, overrides, algorithms, seeds, folder, resume)
+        warn_about_groups(study.first)
         board = run_study(study, folder, resume, report=out is not None)
     found = findings(board)
     return ComparisonResult(
@@ -79,6 +83,7 @@ def compare(
         tuning=pd.DataFrame(exports.tuning(board)),
         notes=tuple(study.notes),
         out=None if out is None else folder,
+        groups=pd.DataFrame(exports.groups(board)) if "group" in board.units else None,
     )
 
 

@@ -1,6 +1,7 @@
 """Runs a scenario or a problem."""
 
 import os
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -41,9 +42,16 @@ def run(
     else:
         config = loaded = load(scenario, overrides, Path(out) if out and resume else None)
         folder, problem = output_folder(out, resume), build_problem(loaded)
+    warn_about_groups(problem)
     return run_problem(
         problem, config if algorithm is None else config.using(algorithm), folder, resume
     )
+
+
+def warn_about_groups(problem: Problem) -> None:
+    """What the command line prints as notes."""
+    for note in problem.clients.groups.notes() if problem.clients.groups else ():
+        warnings.warn(note, stacklevel=3)
 
 
 def output_folder(out: str | os.PathLike[str] | None, resume: bool) -> Path | None:

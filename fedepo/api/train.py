@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 from fedepo.algorithms.base import Algorithm
 from fedepo.api.options import Options, run_config
-from fedepo.api.run import output_folder, run_problem
+from fedepo.api.run import output_folder, run_problem, warn_about_groups
 from fedepo.engine.result import Result
 from fedepo.metrics.resolve import Metrics
 from fedepo.objectives.named_clients import Data
@@ -90,4 +90,5 @@ def train(
         collate_fn=collate_fn, sample_weight=sample_weight, groups=groups,
         validation_groups=validation_groups, test_groups=test_groups, fair_to=fair_to,
     )  # fmt: skip
+    warn_about_groups(problem)
     return run_problem(problem, config, folder, resume)

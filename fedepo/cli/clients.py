@@ -1,4 +1,4 @@
-"""The table of a run's clients."""
+"""The table of a run's clients, or of its groups."""
 
 from collections.abc import Iterable, Sequence
 
@@ -9,15 +9,17 @@ from rich.table import Table
 from fedepo.cli.terminal import out, printable, say
 from fedepo.engine.records import ClientResult
 from fedepo.metrics.base import LOSS
+from fedepo.metrics.counted import RATES
 from fedepo.splits import TEST, TRAIN, VALIDATION
 
 _MOST_ROWS = 20
 #: Longer names are folded, if the figures need the room.
 _NAME_WIDTH = 16
 _GAP = 2
+_SHARES = ("accuracy", "balanced-accuracy", *(rate.name for rate in RATES))
 
 
-def show_clients(everyone: Sequence[ClientResult], metrics: Sequence[str]) -> None:
+def show_clients(everyone: Sequence[ClientResult], metrics: Sequence[str], unit: str) -> None:
     """The metrics are of the test rows, or else the validation rows, or else the training rows.
 
     Columns that do not fit the terminal go on in another table, so that no figure is cut.
@@ -28,7 +30,7 @@ def show_clients(everyone: Sequence[ClientResult], metrics: Sequence[str]) -> No
         clients = clients[:_MOST_ROWS]
     names = [printable(client.name) for client in clients]
     columns = _columns(clients, everyone, metrics)
-    room = out.width - _GAP - min(_NAME_WIDTH, max(map(cell_len, ["client", *names])))
+    room = out.width - _GAP - min(_NAME_WIDTH, max(map(cell_len, [unit, *names])))
 
     def width(titles: Iterable[str]) -> int:
         return sum(_GAP + max(map(cell_len, [*columns[t], *t.splitlines()])) for t in titles)
@@ -42,7 +44,7 @@ def show_clients(everyone: Sequence[ClientResult], metrics: Sequence[str]) -> No
         parts[-1].append(title)
     for titles in parts:
         table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-        table.add_column("client", overflow="fold")
+        table.add_column(unit, overflow="fold")
         for title in titles:
             table.add_column(title, justify="right", no_wrap=True)
         for row in zip(names, *(columns[title] for title in titles), strict=True):
@@ -50,7 +52,7 @@ def show_clients(everyone: Sequence[ClientResult], metrics: Sequence[str]) -> No
         out.print(table)
     if len(clients) < len(everyone):
         say(
-            f"The {_MOST_ROWS} worst of {len(everyone):,} clients, by training loss.\n", style="dim"
+            f"The {_MOST_ROWS} worst of {len(everyone):,} {unit}s, by training loss.\n", style="dim"
         )
 
 
@@ -70,7 +72,7 @@ def _columns(
     for name in metrics if split == TRAIN else [LOSS, *metrics]:
         figures[printable(f"{split} {name}")] = (
             [client.metrics.get(split, {}).get(name) for client in clients],
-            ".1%" if name in ("accuracy", "balanced-accuracy") else "#.4g",
+            ".1%" if name in _SHARES else "#.4g",
         )
     return {
         title: [_cell(value, form) for value in values]

@@ -61,7 +61,10 @@ def train(problem: Problem, config: RunConfig, folder: Path, resume: bool) -> in
         for key, style in (("verdict", "bold"), ("choice", None)):
             paragraph(told[key], style)
             message = message.replace(told[key], "")
-    show_clients(result.clients, [metric.name for metric in problem.clients.metrics])
+    metrics = [metric.name for metric in problem.clients.metrics]
+    show_clients(result.clients, metrics, "client")
+    if result.groups:
+        show_clients(result.groups, [*metrics, *(x.name for x in problem.clients.rates)], "group")
     paragraph(message.strip())
     for diagnosis in result.diagnoses:
         paragraph(str(diagnosis), "yellow")

@@ -28,7 +28,9 @@ class Point(NamedTuple):
     joined: bool
 
 
-def by_client(clients: Sequence[Mapping[str, Any]], chosen: str | None, loss: str) -> Figure:
+def by_client(
+    clients: Sequence[Mapping[str, Any]], chosen: str | None, loss: str, unit: str
+) -> Figure:
     """Both losses of each client, and their difference. Without a `chosen` model, the pooled."""
 
     def column(key: str) -> Floats:
@@ -77,7 +79,7 @@ def by_client(clients: Sequence[Mapping[str, Any]], chosen: str | None, loss: st
         each.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
         each.grid(False, axis="y")
     if not few:
-        axes[-1].set(xlabel="Clients, worst first", xlim=(0, len(clients) + 1))
+        axes[-1].set(xlabel=f"{unit.title()}s, worst first", xlim=(0, len(clients) + 1))
     canvas.legend(figure, list(handles.values()), list(handles), markerscale=5 / size)
     return figure
 

@@ -25,7 +25,7 @@ def scores(clients: Sequence[ClientResult], measure: Measure, split: str) -> Flo
     return 100 * values if measure.in_percent else np.clip(values, -1e30, 1e30)
 
 
-def one_model(clients: Sequence[ClientResult], measures: Sequence[Measure]) -> Figure:
+def one_model(clients: Sequence[ClientResult], measures: Sequence[Measure], unit: str) -> Figure:
     """A panel per measure, with each client's figure in each split: by name, or else sorted."""
     few = len(clients) <= FEW
     rows = -(-len(measures) // 3)
@@ -40,7 +40,7 @@ def one_model(clients: Sequence[ClientResult], measures: Sequence[Measure]) -> F
             each.hlines(range(len(clients)), next(ends), next(ends), GREY)
             canvas.by_name(each, [client.name for client in clients])
         else:
-            each.set_xlabel("Share of clients, worst first, %")
+            each.set_xlabel(f"Share of {unit}s, worst first, %")
         for split, values in by_split.items():
             marker, colour = _MARKS[split]
             if few:

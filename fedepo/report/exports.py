@@ -5,13 +5,13 @@ import io
 from collections.abc import Sequence
 from typing import Any
 
-from fedepo.engine.records import ClientResult
 from fedepo.metrics.base import LOSS
 from fedepo.metrics.fairness import summary_key
 from fedepo.report.escaping import spreadsheet
+from fedepo.report.measures import rates_in
 from fedepo.report.wording import assignments
 from fedepo.splits import SPLITS
-from fedepo.studies.leaderboard import Leaderboard
+from fedepo.studies.leaderboard import Leaderboard, column_name
 
 Record = dict[str, Any]
 
@@ -57,24 +57,35 @@ def runs(board: Leaderboard) -> list[Record]:
 
 def clients(board: Leaderboard) -> list[Record]:
     """One record per algorithm, seed and client."""
-    return [
-        {"algorithm": row.label, "seed": seed, **_flat(client, board)}
+    return _each(board, "client")
+
+
+def groups(board: Leaderboard) -> list[Record]:
+    """One record per algorithm, seed and group."""
+    return _each(board, "group")
+
+
+def _each(board: Leaderboard, unit: str) -> list[Record]:
+    """Their fields, and a column such as `test_auc` for each split and metric."""
+    found = [
+        (row.label, seed, each)
         for row in board.rows
         for seed, outcome in zip(board.study["seeds"], row.outcomes, strict=True)
         if outcome.finished
-        for client in outcome.clients
+        for each in outcome.of(unit)
     ]
-
-
-def _flat(client: ClientResult, board: Leaderboard) -> Record:
-    """Its fields, and a column such as `test_auc` for each split and metric."""
-    record = {key: value for key, value in vars(client).items() if key != "metrics"}
-    return record | {
-        f"{split}_{summary_key('{}', name)}": client.metrics.get(split, {}).get(name)
-        for split in SPLITS
-        if f"{split}_worst_{LOSS}" in board.columns
-        for name in (LOSS, *board.study["metrics"])
-    }
+    rates = [rate.name for rate in rates_in([each for _, _, each in found])]
+    splits = [s for s in SPLITS if column_name(unit, s, f"worst_{LOSS}") in board.columns]
+    return [
+        {"algorithm": label, "seed": seed}
+        | {key: value for key, value in vars(each).items() if key != "metrics"}
+        | {
+            f"{split}_{summary_key('{}', name)}": each.metrics.get(split, {}).get(name)
+            for split in splits
+            for name in (LOSS, *board.study["metrics"], *rates)
+        }
+        for label, seed, each in found
+    ]
 
 
 def tuning(board: Leaderboard) -> list[Record]:

@@ -1,9 +1,10 @@
 """What a comparison found, in sentences. Ties and losses are stated like wins."""
 
 from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
 from typing import NamedTuple
 
-from fedepo.report.leaderboard import at_an_end
+from fedepo.report.leaderboard import at_an_end, beside
 from fedepo.report.measures import ACCURACY, LOSS, MEAN, WORST, WORST_TENTH, metrics_in, undefined
 from fedepo.report.method import Statistic, criterion, objective, tenth
 from fedepo.report.wording import count, number, series, whole
@@ -27,13 +28,15 @@ def findings(board: Leaderboard) -> Findings:
         return Findings("No algorithm finished on every seed.", None, [])
     asked = "metric" in board.study["scenario"]["compare"]
     warning, on_test = (_on_other_rows(board), []) if asked else _on_test(board)
-    runs = [run.clients for row in board.rows for run in row.outcomes if run.finished]
+    runs = [run for row in board.rows for run in row.outcomes if run.finished]
+    lacking = (undefined(metrics_in(board.study), [x.of(u) for x in runs], u) for u in board.units)
     remarks = [
         *on_test,
+        *_beside(board),
         *_against_averaging(board),
         *_speed(board),
         *_our_losses(board),
-        *undefined(metrics_in(board.study), runs),
+        *chain.from_iterable(lacking),
         *_caveats(board),
     ]
     return Findings(_headline(board), warning, remarks)
@@ -55,10 +58,10 @@ def setbacks(board: Leaderboard) -> list[str]:
 
 def _headline(board: Leaderboard) -> str:
     ranking, leaders = board.ranking(), board.leaders()
-    measure, what, rows = LOSS, objective(board, "worst-client"), ""
+    measure, what, rows = LOSS, objective(board, named=True), ""
     if ranked := criterion(board):
         measure = ranked.measure
-        what = f"{tenth(board, 'worst-client')} {measure.name}"
+        what = f"{tenth(board, board.unit, named=True)} {measure.name}"
         rows = f" on the {SPLITS[ranked.split]} rows" * (board.study["data"] is not None)
     best, *others = (measure.spoken(row.mean(board.criterion)) for row in ranking)
     if not others:
@@ -81,9 +84,9 @@ def _on_other_rows(board: Leaderboard) -> str | None:
         return f"No algorithm has a value of {asked} on every seed, so the {instead} ranks them."
     if ranked.split == TEST or board.study["data"] is None:
         return None
-    cause = "There are no test rows"
-    if board.ranking(LOSS.key(TEST, WORST)):
-        cause = f"On some seed, {asked} is not defined on any client's test rows"
+    cause = _untested(board)
+    if board.ranking(LOSS.key(TEST, WORST, board.unit)):
+        cause = f"On some seed, {asked} is not defined on any {board.unit}'s test rows"
     if ranked.split == VALIDATION:
         chose = board.generalizes or any(row.grid for row in board.rows)
         flatter = " They also chose the settings, so they flatter a little." * chose
@@ -94,19 +97,39 @@ def _on_other_rows(board: Leaderboard) -> str | None:
     )
 
 
-def _on_test(board: Leaderboard) -> tuple[str | None, list[str]]:
+def _untested(board: Leaderboard) -> str:
+    if board.unit == "group" and board.ranking(LOSS.key(TEST, WORST, "client")):
+        return "The test rows have no groups"
+    return "There are no test rows"
+
+
+def _beside(board: Leaderboard) -> Iterator[str]:
+    """How the leader serves the groups if it was fair to the clients, and the reverse."""
     leader = board.ranking()[0]
+    for figure in beside(board):
+        if leader.values(figure.key):
+            best, form = board.ranking(figure.key)[0], figure.measure.spoken
+            lead = f"; {best.label} has {form(best.mean(figure.key))}"
+            yield (
+                f"The {figure.unit}s are only reported. Under {leader.label}, "
+                f"the {figure.words(board)} is {form(leader.mean(figure.key))}"
+                f"{lead * leader.is_behind(best, figure.key)}."
+            )
+
+
+def _on_test(board: Leaderboard) -> tuple[str | None, list[str]]:
+    leader, unit = board.ranking()[0], board.unit
     choices = [
-        (each, each.key(TEST, WORST_TENTH), f"{tenth(board, 'worst-client')} {each.name}")
+        (each, each.key(TEST, WORST_TENTH, unit), f"{tenth(board, unit, named=True)} {each.name}")
         for each in metrics_in(board.study)
     ]
     measure, metric, what = next(
         (choice for choice in choices if leader.values(choice[1])),
-        (LOSS, LOSS.key(TEST, WORST), "worst-client loss"),
+        (LOSS, LOSS.key(TEST, WORST, unit), f"worst-{unit} loss"),
     )
     if not leader.values(metric):
         tested = board.study["data"] is not None
-        return None, ["There are no test rows, so this says nothing of new data."] * tested
+        return None, [f"{_untested(board)}, so this says nothing of new data."] * tested
     ranking = board.ranking(metric)
     best, own = ranking[0], measure.spoken(leader.mean(metric))
     if len(ranking) == 1:
@@ -127,7 +150,7 @@ def _on_test(board: Leaderboard) -> tuple[str | None, list[str]]:
 def _stakes(board: Leaderboard, level: str) -> list[tuple[str, str, Callable[[float], str]]]:
     """The figures that remarks speak of: each one's column, name and form."""
     first = next(iter(metrics_in(board.study)), ACCURACY)
-    worst = criterion(board) or Statistic(first, TEST, level)
+    worst = criterion(board) or Statistic(first, TEST, level, board.unit)
     stakes: list[tuple[str, str, Callable[[float], str]]] = [
         (each.key, each.words(board), each.measure.spoken)
         for each in (worst, worst._replace(level=MEAN))

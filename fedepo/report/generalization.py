@@ -19,8 +19,9 @@ _ONE_BY_CHANCE = 20
 class Generalization:
     #: The "generalization" of `summary.json`.
     told: Record
-    #: By name, for every client of the run.
+    #: By name, for every client of the run, or every group if those are the `unit`.
     preference: Mapping[str, float]
+    unit: str
 
     @cached_property
     def chosen(self) -> Record:
@@ -37,7 +38,7 @@ class Generalization:
         """None if no row was held out."""
         if not (found := self.told["against_pooled"]):
             return None
-        headings = ["Client", "Rows", "Pooled model"]
+        headings = [self.unit.title(), "Rows", "Pooled model"]
         if self._model:
             headings += [sentence_case(self._model), "Change"]
         lines = []
@@ -56,8 +57,8 @@ class Generalization:
         if any(None in (client["fair"], client["pooled"]) for client in found["clients"]):
             caption += f" {MISSING} is a loss that is not finite."
         if absent := len(self.preference) - len(lines):
-            caption += f" Left out, for want of {found['rows']}: {count(absent, 'client')}."
-        return Table(f"Each client's loss on the {found['rows']}", headings, lines, caption)
+            caption += f" Left out, for want of {found['rows']}: {count(absent, self.unit)}."
+        return Table(f"Each {self.unit}'s loss on the {found['rows']}", headings, lines, caption)
 
     def account(self, rounds: int) -> list[str]:
         """What was chosen and why, and what that cost beside the final fit's `rounds`."""
@@ -105,7 +106,7 @@ class Generalization:
     @property
     def _worst(self) -> str:
         weighted = " weighted" * any(each != 1 for each in self.preference.values())
-        return ("worst tenth's" if len(self.preference) > 10 else "worst client's") + weighted
+        return ("worst tenth's" if len(self.preference) > 10 else f"worst {self.unit}'s") + weighted
 
     @cached_property
     def _worst_first(self) -> Sequence[Record]:
@@ -125,7 +126,7 @@ class Generalization:
             if self._model:
                 caption += " Both models meet the same rows, so a change has its own interval."
             if self._model and len(clients) >= _ONE_BY_CHANCE:
-                caption += " One client in twenty would show a clear change by chance."
+                caption += f" One {self.unit} in twenty would show a clear change by chance."
         if rows != "test rows":
             caption += " These rows were scored by fits that left them out."
         title = f"Loss on the {rows}"
@@ -134,7 +135,7 @@ class Generalization:
                 "against-pooled",
                 "Was it worth it?",
                 caption,
-                lambda: by_client(clients, self._model, title),
+                lambda: by_client(clients, self._model, title, self.unit),
             )
         ]
 

@@ -1,6 +1,7 @@
 """The tables of a comparison."""
 
 from collections.abc import Callable, Sequence
+from itertools import product
 from typing import NamedTuple
 
 from fedepo.report import wording
@@ -52,16 +53,19 @@ def _league_columns(board: Leaderboard, brief: bool) -> list[Column]:
             for x in statistics
         ]
 
-    ranked = criterion(board)
-    held_out = [split for split in (TEST, VALIDATION) if board.ranking(LOSS.key(split, WORST))]
+    ranked, unit = criterion(board), board.unit
+    held_out = _held_out(board, unit)
     split = ranked.split if ranked else next(iter(held_out), TRAIN)
     first, rest = [ranked, ranked._replace(level=MEAN)] if ranked else [], []
-    if ranked is None and held_out and board.ranking(ACCURACY.key(split, WORST)):
-        levels = ([WORST_TENTH] if brief else [WORST, WORST_TENTH]) if has_tenth(board) else [WORST]
-        rest = [Statistic(ACCURACY, split, level) for level in (*levels, MEAN)]
+    if ranked is None and held_out and board.ranking(ACCURACY.key(split, WORST, unit)):
+        levels = [WORST]
+        if has_tenth(board, unit):
+            levels = [WORST_TENTH] if brief else [WORST, WORST_TENTH]
+        rest = [Statistic(ACCURACY, split, level, unit) for level in (*levels, MEAN)]
     elif ranked is None:
-        rest = [Statistic(LOSS, TRAIN, MEAN), *(Statistic(LOSS, s, WORST) for s in held_out[:1])]
-    shown = columns([*first, *rest])
+        rest = [Statistic(LOSS, TRAIN, MEAN, unit)]
+        rest += [Statistic(LOSS, each, WORST, unit) for each in held_out[:1]]
+    shown = columns([*first, *rest, *beside(board)])
     if not board.generalizes:
         training = [Column(OBJECTIVE, sentence_case(objective(board)), number)]
         if not brief and board.ranking("gap"):
@@ -71,18 +75,35 @@ def _league_columns(board: Leaderboard, brief: bool) -> list[Column]:
     room = 0 if brief else max(0, _MOST_LEAGUE_COLUMNS - len(shown) - len(speed))
     had = ranked.measure if ranked else ACCURACY
     others = [
-        Statistic(each, split, WORST_TENTH) for each in metrics_in(board.study) if each != had
+        Statistic(each, split, WORST_TENTH, unit) for each in metrics_in(board.study) if each != had
     ]
     return [*shown, *columns(others[:room]), *speed]
+
+
+def beside(board: Leaderboard) -> list[Statistic]:
+    """The worst of the groups where the clients were optimised, and the reverse."""
+    ranked, figures = criterion(board), []
+    for unit in board.units[1:]:
+        held_out = _held_out(board, unit)
+        choices = [Statistic(ranked.measure, ranked.split, WORST_TENTH, unit)] if ranked else []
+        choices += [Statistic(ACCURACY, split, WORST_TENTH, unit) for split in held_out]
+        choices += [Statistic(LOSS, split, WORST_TENTH, unit) for split in (*held_out, TRAIN)]
+        if len(board.study[f"{unit}s"]) > 1:
+            figures += [each for each in choices if board.ranking(each.key)][:1]
+    return figures
+
+
+def _held_out(board: Leaderboard, unit: str) -> list[str]:
+    return [split for split in (TEST, VALIDATION) if board.ranking(LOSS.key(split, WORST, unit))]
 
 
 def details(board: Leaderboard) -> list[Table]:
     """Fairness by split and metric, and the cost of reaching the target."""
     tables = []
-    for split, word in SPLITS.items():
+    for unit, (split, word) in product(board.units, SPLITS.items()):
         for measure in (LOSS, *metrics_in(board.study)):
             levels = {WORST: "Worst", WORST_TENTH: "Worst-10 % mean", MEAN: "Mean"}
-            caption = "Each client counts once."
+            caption = f"Each {unit} counts once."
             if measure == LOSS:
                 levels = {WORST: "Worst loss", MEAN: "Mean loss"}
                 term = "include" if split == TRAIN else "without"
@@ -91,13 +112,15 @@ def details(board: Leaderboard) -> list[Table]:
                 caption += f" {'Higher' if measure.higher_is_better else 'Lower'} is better."
             columns = [
                 *(
-                    Column(measure.key(split, level), heading + measure.unit, measure.form)
+                    Column(measure.key(split, level, unit), heading + measure.unit, measure.form)
                     for level, heading in levels.items()
                 ),
-                Column(measure.key(split, "{}_variance"), "Variance", rough),
-                Column(measure.key(split, "{}_gini"), "Gini", wording.share),
+                Column(measure.key(split, "{}_variance", unit), "Variance", rough),
+                Column(measure.key(split, "{}_gini", unit), "Gini", wording.share),
             ]
-            tables.append(_table(board, f"Clients' {word} {measure.name}", columns, caption))
+            tables.append(
+                _table(board, f"{unit.title()}s' {word} {measure.name}", columns, caption)
+            )
     costs = [
         Column("rounds_to_target", "Rounds", whole),
         Column("gradient_steps_to_target", "Local gradient steps", whole),
@@ -111,34 +134,37 @@ def details(board: Leaderboard) -> list[Table]:
     return [table for table in tables if len(table.headings) > 1]
 
 
-def hardest_clients(board: Leaderboard) -> Table:
-    """Every algorithm on the clients that the leader serves worst. Needs a ranked row."""
+def hardest(board: Leaderboard, unit: str) -> Table:
+    """Every algorithm on the clients or groups that the leader serves worst. Needs a ranked row."""
     rows = board.ranking()
-    clients = rows[0].outcomes[0].clients
+    clients = rows[0].outcomes[0].of(unit)
     choices = [
         (measure, split)
         for split in (TEST, VALIDATION, TRAIN)
         for measure in (*(metrics_in(board.study) if split != TRAIN else ()), LOSS)
         if split in measure.splits(clients)
     ]
-    measure, split = ranked[:2] if (ranked := criterion(board)) else choices[0]
+    ranked = criterion(board)
+    measure, split = (
+        ranked[:2] if ranked and ranked.split in ranked.measure.splits(clients) else choices[0]
+    )
     places = {client.name: place for place, client in enumerate(clients)}
     shown = [places[each.name] for each in measure.worst_first(clients, split)]
     shown = shown[:_MOST_CLIENT_COLUMNS]
-    which = "each client" if len(shown) == len(clients) else f"{len(shown)} of the clients"
+    which = f"each {unit}" if len(shown) == len(clients) else f"{len(shown)} of the {unit}s"
     what = f"{SPLITS[split].capitalize()} {measure.name}{' in percent' * measure.in_percent}"
     return Table(
-        "Client by client",
+        f"{unit.title()} by {unit}",
         ["Algorithm", *(clients[k].name for k in shown)],
         [
             Line(
                 row.label,
-                [Cell(measure.form(measure.of(row.outcomes[0].clients[k], split))) for k in shown],
+                [Cell(measure.form(measure.of(row.outcomes[0].of(unit)[k], split))) for k in shown],
             )
             for row in rows
         ],
         f"{what} of {which} on seed {board.study['seeds'][0]}, starting with the worst off "
-        f"under {rows[0].label}. clients.csv has every client and seed.",
+        f"under {rows[0].label}. {unit}s.csv has every {unit} and seed.",
     )
 
 

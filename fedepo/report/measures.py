@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 from fedepo.engine.records import ClientResult
 from fedepo.metrics import builtin
 from fedepo.metrics.base import LOSS as LOSS_NAME
+from fedepo.metrics.counted import RATES
 from fedepo.metrics.fairness import ALWAYS, LEVELS, summary_key
 from fedepo.report.wording import count, number, percent, series
 from fedepo.runs.formats import directions_in
 from fedepo.splits import SPLITS
+from fedepo.studies.leaderboard import column_name
 
 WORST, WORST_TENTH, MEAN = LEVELS
 
@@ -48,9 +50,9 @@ class Measure(NamedTuple):
     def of(self, client: ClientResult, split: str) -> float | None:
         return client.metrics.get(split, {}).get(self.name)
 
-    def key(self, split: str, summary: str) -> str:
+    def key(self, split: str, summary: str, unit: str) -> str:
         """A comparison's column, such as "test_worst_auc"."""
-        return f"{split}_{summary_key(summary, self.name)}"
+        return column_name(unit, split, summary_key(summary, self.name))
 
     def splits(self, clients: Sequence[ClientResult]) -> list[str]:
         """Those in which some client has a value."""
@@ -72,7 +74,15 @@ def metrics_in(content: Mapping[str, Any]) -> list[Measure]:
     return [Measure(*each) for each in directions_in(content).items()]
 
 
-def undefined(metrics: Sequence[Measure], runs: Sequence[Sequence[ClientResult]]) -> Iterator[str]:
+def rates_in(groups: Sequence[ClientResult]) -> list[Measure]:
+    """The rates of two classes, if these groups have them."""
+    rates = (Measure(rate.name, rate.higher_is_better) for rate in RATES)
+    return [x for x in rates if any(x.name in own for g in groups for own in g.metrics.values())]
+
+
+def undefined(
+    metrics: Sequence[Measure], runs: Sequence[Sequence[ClientResult]], unit: str
+) -> Iterator[str]:
     """Says for whom a metric has no value in some run, although there were rows."""
     for metric in metrics:
         if metric == ACCURACY:  # format 1 lists it for regression too
@@ -82,12 +92,12 @@ def undefined(metrics: Sequence[Measure], runs: Sequence[Sequence[ClientResult]]
             having = [client for clients in runs for client in clients if split in client.metrics]
             lacking = [client.name for client in having if metric.of(client, split) is None]
             if names := [f"“{name}”" for name in dict.fromkeys(lacking)]:
-                whose = series(names) if len(names) <= 3 else count(len(names), "client")
-                whose = "any client" if len(lacking) == len(having) else whose
+                whose = series(names) if len(names) <= 3 else count(len(names), unit)
+                whose = f"any {unit}" if len(lacking) == len(having) else whose
                 splits.setdefault(whose, []).append(word)
         if places := [f"on the {series(own)} rows of {whose}" for whose, own in splits.items()]:
             when = "In some runs, " * (len(runs) > 1)
             yield (
                 f"{when}{metric.name} is not defined {', nor '.join(places)}. "
-                "Its summaries leave those clients out."
+                f"Its summaries leave those {unit}s out."
             )

@@ -10,18 +10,23 @@ from fedepo.studies.leaderboard import DEFAULT_TARGET_GAP, Leaderboard
 
 
 class Statistic(NamedTuple):
-    """A figure over the clients, such as the worst test accuracy."""
+    """A figure over the clients or the groups, such as the worst test accuracy."""
 
     measure: Measure
     split: str
     level: str
+    unit: str
 
     @property
     def key(self) -> str:
-        return self.measure.key(self.split, self.level)
+        return self.measure.key(self.split, self.level, self.unit)
 
     def words(self, board: Leaderboard) -> str:
-        level = {WORST: "worst", WORST_TENTH: tenth(board)}.get(self.level, "mean")
+        named = len(board.units) > 1
+        level = {
+            WORST: "worst" + f"-{self.unit}" * named,
+            WORST_TENTH: tenth(board, self.unit, named),
+        }.get(self.level, "mean" + f" {self.unit}" * named)
         return f"{level} {SPLITS[self.split]} {self.measure.name}"
 
 
@@ -31,20 +36,24 @@ def criterion(board: Leaderboard) -> Statistic | None:
         return None
     name, split = board.ranked_by
     measure = next(each for each in (LOSS, *metrics_in(board.study)) if each.name == name)
-    return Statistic(measure, split, WORST_TENTH)
+    return Statistic(measure, split, WORST_TENTH, board.unit)
 
 
-def has_tenth(board: Leaderboard) -> bool:
+def has_tenth(board: Leaderboard, unit: str) -> bool:
     """Up to ten clients, the worst tenth is the worst client."""
-    return len(board.study["clients"]) > 10
+    return len(board.study[f"{unit}s"]) > 10
 
 
-def tenth(board: Leaderboard, single: str = "worst") -> str:
-    return "worst-10 %" if has_tenth(board) else single
+def tenth(board: Leaderboard, unit: str, named: bool = False) -> str:
+    """If `named`, as "worst-client" or "worst-10 % group" wherever that could be in doubt."""
+    if has_tenth(board, unit):
+        return "worst-10 %" + f" {unit}" * (named and len(board.units) > 1)
+    return "worst" + f"-{unit}" * named
 
 
-def objective(board: Leaderboard, worst: str = "worst") -> str:
+def objective(board: Leaderboard, named: bool = False) -> str:
     scenario = board.study["scenario"]
+    worst = "worst" + f"-{board.unit}" * (named or len(board.units) > 1)
     shrunk = " after shrinkage" * bool(scenario.get("shrinkage"))
     return f"{worst} {'weighted ' * ('preference' in scenario)}training loss{shrunk}"
 
@@ -64,7 +73,8 @@ def tuning_sentence(board: Leaderboard) -> str:
     comparison = study["scenario"]["compare"]
     if not _is_tuned(board):
         return "No algorithm was tuned."
-    judge = f"the {tenth(board)} {comparison.get('metric', LOSS.name)} on "
+    worst = tenth(board, board.unit, named=len(board.units) > 1)
+    judge = f"the {worst} {comparison.get('metric', LOSS.name)} on "
     if study.get("own_validation"):
         judge += "the data's own validation rows"
     elif study["validation"]:

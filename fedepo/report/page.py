@@ -70,12 +70,14 @@ def data_name(scenario: Mapping[str, Any]) -> str:
     return Path(data["path"]).name if is_file else data["source"]
 
 
-def setting_words(scenario: Mapping[str, Any], clients: int) -> list[str]:
+def setting_words(scenario: Mapping[str, Any], clients: int, groups: int) -> list[str]:
     """A scenario in a few phrases."""
     words = [] if scenario["data"]["source"] == PYTHON else [data_name(scenario)]
     words.append(count(clients, "client"))
     if "clients_per_round" in scenario:
         words[-1] += f", {scenario['clients_per_round']:,} a round"
+    if groups:
+        words.append(count(groups, "group") + ", only reported" * (scenario["fair_to"] != "groups"))
     if "partition" in scenario:
         words.append(f"{scenario['partition']['kind']} partition")
     if "model" in scenario:

@@ -1,6 +1,7 @@
 """The report of one run, from the files in its folder."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,11 +12,12 @@ from fedepo.engine.diagnoses.checks import failure
 from fedepo.engine.history import History
 from fedepo.engine.records import ClientResult
 from fedepo.report.generalization import Generalization
+from fedepo.report.group_tables import counts_table, rates_table
 from fedepo.report.measures import LOSS, metrics_in, undefined
 from fedepo.report.page import Plot, data_name, data_notes, label_plot, setting_words, write_page
 from fedepo.report.run_tables import client_tables, fairness_tables
 from fedepo.report.wording import count, number, rough, sentence_case
-from fedepo.runs.formats import SCENARIO, SUMMARY, read_versioned, stored_client
+from fedepo.runs.formats import SCENARIO, SUMMARY, read_versioned, stored_client, unit_in, units_in
 from fedepo.runs.outputs import read_history, telling_bound
 from fedepo.runs.toml import read_toml
 from fedepo.splits import TEST
@@ -42,7 +44,7 @@ class _Objective(NamedTuple):
             return cls(
                 f"training objective ({chosen['objective']}){scaled}", False, share, has_dual=False
             )
-        worst = f"worst {'weighted ' * ('preference' in scenario)}training loss"
+        worst = _worst_loss(scenario, weighted="preference" in scenario)
         return cls(worst + " after shrinkage" * bool(shrinkage), not shrinkage, share)
 
     @property
@@ -57,42 +59,72 @@ class _Objective(NamedTuple):
 def write_run_report(folder: Path, figures: bool = True, formats: Sequence[str] = ()) -> Path:
     """Without `figures`, Matplotlib is not loaded and this takes a moment."""
     summary, scenario = read_versioned(folder / SUMMARY), read_toml(folder / SCENARIO)
-    clients = [stored_client(client) for client in summary["clients"]]
-    worst_first = sorted(clients, key=lambda client: -client.preference * (client.train_loss or 0))
+    unit, groups = unit_in(summary), summary["groups"] or ()
+    records = {
+        kind: [stored_client(each) for each in summary[f"{kind}s"]] for kind in units_in(summary)
+    }
+    worst_first = {
+        kind: sorted(own, key=lambda each: -each.preference * (each.train_loss or 0))
+        for kind, own in records.items()
+    }
     name, metrics = Path(summary["algorithm"]).name, metrics_in(summary)
     diagnoses = [Diagnosis(**each) for each in summary["diagnoses"]]
     told, message = summary["generalization"], without(diagnoses, summary["message"])
-    choice = told and Generalization(told, {each.name: each.preference for each in clients})
+    preference = {each.name: each.preference for each in records[unit] if each.train_size}
+    choice = told and Generalization(told, preference, unit)
     objective = _Objective.of(scenario, choice.chosen if choice else None)
-    headline = _headline(name, summary, scenario, objective, worst_first[0], failure(diagnoses))
+    headline = _headline(
+        name, summary, scenario, objective, worst_first[unit][0], failure(diagnoses)
+    )
     account = []
     if choice:
         message = message.replace(f" {told['choice']} {told['verdict']}", "")
         account = choice.account(summary["rounds"])
         account += [told["verdict"]] * (headline != told["verdict"])
-    plots = []
+    tables, fairness, remarks, plots = [], [], [message], []
+    for kind, own in worst_first.items():
+        weight = "Dual weight" if kind == unit else "Weight on its rows"
+        tables += client_tables(
+            own, metrics, kind, bool(groups), weight if objective.has_dual else None
+        )
+        if kind == "group":
+            tables += rates_table(own, summary["data"].get("classes"))
+        remarks += undefined(metrics, [records[kind]], kind)
+    # Beside the unit that was optimised, a lone client or group has no spread to show.
+    spread = {kind: own for kind, own in records.items() if kind == unit or len(own) > 1}
+    for kind, own in spread.items():
+        fairness += fairness_tables(own, metrics, kind, bool(groups))
     if figures:
-        plots = _plots(summary, clients, read_history(folder), objective, choice)
+        plots = _plots(summary, spread, list(preference), read_history(folder), objective, choice)
     return write_page(
         folder,
         "run.html",
         plots,
         formats,
         title=f"{name} on {data_name(scenario)}",
-        setting=[*setting_words(scenario, len(clients)), f"seed {scenario['seed']}"],
+        setting=[
+            *setting_words(scenario, len(records["client"]), len(groups)),
+            f"seed {scenario['seed']}",
+        ],
         headline=headline,
         diagnoses=diagnoses,
-        warning=None if choice else _disagreement(summary, worst_first),
+        warning=None if choice else _disagreement(summary, worst_first[unit]),
         against_pooled=choice and choice.clients(),
         account=account,
         candidates=choice and choice.candidates(),
-        remarks=[message, *undefined(metrics, [clients]), *data_notes(summary["data"])],
-        clients=client_tables(worst_first, metrics, objective.has_dual),
-        fairness=fairness_tables(clients, metrics),
+        remarks=[*remarks, *data_notes(summary["data"])],
+        clients=tables,
+        counts=counts_table(summary["cells"]) if len(spread) > 1 else None,
+        fairness=fairness,
         figures_left_out=not figures,
         scenario=tomli_w.dumps(scenario),
         versions=summary["versions"],
     )
+
+
+def _worst_loss(scenario: Mapping[str, Any], weighted: bool) -> str:
+    whose = f"-{unit_in(scenario)}" * ("fair_to" in scenario)
+    return f"worst{whose} {'weighted ' * weighted}training loss"
 
 
 def _headline(
@@ -122,9 +154,9 @@ def _headline(
     certified = f", within {rough(gap)} of the optimum" * telling
     if worst.train_loss is None:
         return f"{opening}, the {objective.tracked} is {number(loss)}."
-    weighted = any(client["preference"] != 1 for client in summary["clients"])
+    weighted = any(client["preference"] != 1 for client in summary[summary["fair_to"]])
     own = (
-        f"{opening}, the worst {'weighted ' * weighted}training loss is "
+        f"{opening}, the {_worst_loss(scenario, weighted)} is "
         f"{number(worst.preference * worst.train_loss)} (“{worst.name}”)"
     )
     if objective.own and objective.worst_share is None:
@@ -153,14 +185,16 @@ def _disagreement(summary: Mapping[str, Any], worst_first: Sequence[ClientResult
 
 def _plots(
     summary: Mapping[str, Any],
-    clients: Sequence[ClientResult],
+    spread: Mapping[str, Sequence[ClientResult]],
+    names: Sequence[str],
     history: History,
     objective: _Objective,
     choice: Generalization | None,
 ) -> list[Plot]:
+    """`names` are those of the duals."""
     from fedepo.report import curves, distributions
 
-    names = [client.name for client in clients]
+    unit = unit_in(summary)
     bound = telling_bound(summary["lower_bound"], summary["worst_weighted_loss"])
     plots = choice.plots() if choice else []
     if len((curve := curves.mean_curve([history])).rounds):
@@ -182,20 +216,17 @@ def _plots(
                 lambda: curves.progress({"": curve}, title, bound, None),
             )
         )
-    if measures := [each for each in (*metrics_in(summary), LOSS) if each.splits(clients)]:
-        caption = "What the returned model does for each client."
-        plots.append(
-            Plot(
-                "client-spread",
-                "Spread over clients",
-                caption,
-                lambda: distributions.one_model(clients, measures),
-            )
-        )
+    for kind, own in spread.items():
+        if measures := [each for each in (*metrics_in(summary), LOSS) if each.splits(own)]:
+            caption = f"What the returned model does for each {kind}."
+            draw = partial(distributions.one_model, own, measures, kind)
+            plots.append(Plot(f"{kind}-spread", f"Spread over {kind}s", caption, draw))
     if history.duals and objective.has_dual:
         caption = "The dual variable or, for a rule that has none, the weights of each round."
         if not objective.own:
-            caption += " Each weight is on a client's objective, which mixes in the others' losses."
-        traces = {"Weight of each client": history.duals}
+            caption += (
+                f" Each weight is on a {unit}'s objective, which mixes in the others' losses."
+            )
+        traces = {f"Weight of each {unit}": history.duals}
         plots.append(Plot("duals", "Dual weights", caption, lambda: curves.duals(traces, names)))
-    return plots + label_plot(names, summary["data"])
+    return plots + label_plot([each["name"] for each in summary["clients"]], summary["data"])

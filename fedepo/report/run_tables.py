@@ -1,4 +1,4 @@
-"""The tables of one run: each client's figures, and their summaries."""
+"""The tables of one run: each client's or group's figures, and their summaries."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -21,9 +21,17 @@ class _Column(NamedTuple):
 
 
 def client_tables(
-    clients: Sequence[ClientResult], metrics: Sequence[Measure], has_dual: bool
+    clients: Sequence[ClientResult],
+    metrics: Sequence[Measure],
+    unit: str,
+    named: bool,
+    weight: str | None,
 ) -> list[Table]:
-    """One for the loss and the accuracy, and one for any other metrics. Worst first, as given."""
+    """One for the loss and the accuracy, and one for any other metrics. Worst first, as given.
+
+    `weight` heads the column of dual weights, if there is to be one. With `named`, every title
+    says whether it is of clients or of groups.
+    """
 
     def column(measure: Measure, split: str) -> _Column:
         heading = f"{SPLITS[split].capitalize()} {measure.name}{measure.unit}"
@@ -36,27 +44,31 @@ def client_tables(
     columns = [each for each in given if any(value != 1 for value in each.values)]
     for split in SPLITS:
         columns.append(column(LOSS, split))
-        if split == TRAIN and has_dual:
-            columns.append(_Column("Dual weight", [client.weight for client in clients], share))
+        if split == TRAIN and weight:
+            columns.append(_Column(weight, [client.weight for client in clients], share))
         columns.append(column(ACCURACY, split))
     names = [client.name for client in clients]
     order = "Worst in training first."
     caption = f"{order} Training losses include the L2 term, if any; the others do not."
-    tables = [_table("Clients", "Client", names, columns, caption)]
+    tables = [_table(f"{unit.title()}s", unit.title(), names, columns, caption)]
     if others := [metric for metric in metrics if metric != ACCURACY]:
         columns = [column(metric, split) for metric in others for split in SPLITS]
-        tables.append(_table("Metrics", "Client", names, columns, f"{order} {_directions(others)}"))
+        title = "Metrics" + f" by {unit}" * named
+        tables.append(_table(title, unit.title(), names, columns, f"{order} {_directions(others)}"))
     return [table for table in tables if len(table.headings) > 1]
 
 
-def fairness_tables(clients: Sequence[ClientResult], metrics: Sequence[Measure]) -> list[Table]:
+def fairness_tables(
+    clients: Sequence[ClientResult], metrics: Sequence[Measure], unit: str, named: bool
+) -> list[Table]:
     """In the same two parts."""
     found = fairness([client.metrics for client in clients], dict(metrics))
 
     def values(summary: str, rows: Sequence[tuple[Measure, str]]) -> list[float | None]:
         return [found[split][summary_key(summary, measure.name)] for measure, split in rows]
 
-    splits, columns, each = LOSS.splits(clients), [], "Each client counts once."
+    splits, columns, each = LOSS.splits(clients), [], f"Each {unit} counts once."
+    title = "Fairness" + f" to {unit}s" * named
     for measure, levels in ((LOSS, (WORST, MEAN)), (ACCURACY, LEVELS)):
         rows = [(measure, split) for split in splits]
         for level in levels:
@@ -64,7 +76,7 @@ def fairness_tables(clients: Sequence[ClientResult], metrics: Sequence[Measure])
             columns.append(_Column(heading, values(level, rows), measure.form))
         for spread, (word, form) in _SPREADS.items():
             columns.append(_Column(f"{measure.title} {word}", values(spread, rows), form))
-    tables = [_table("Fairness", "Data", [SPLITS[s].capitalize() for s in splits], columns, each)]
+    tables = [_table(title, "Data", [SPLITS[s].capitalize() for s in splits], columns, each)]
 
     others = [metric for metric in metrics if metric != ACCURACY]
     rows = [(metric, split) for metric in others for split in metric.splits(clients)]
@@ -73,7 +85,7 @@ def fairness_tables(clients: Sequence[ClientResult], metrics: Sequence[Measure])
         *(_Column(word.title(), values(x, rows), form) for x, (word, form) in _SPREADS.items()),
     ]
     names = [f"{SPLITS[split].capitalize()} {metric.name}" for metric, split in rows]
-    tables.append(_table("Fairness by metric", "Metric", names, columns, each))
+    tables.append(_table(f"{title} by metric", "Metric", names, columns, each))
     return [table for table in tables if table.lines]
 
 

@@ -23,7 +23,8 @@ _FAR_BEHIND = 10
 
 def write_study_report(folder: Path, board: Leaderboard) -> Path:
     """The CSV, Markdown and LaTeX files, the figures and the page."""
-    for sheet in (exports.results, exports.runs, exports.clients, exports.tuning):
+    sheets = [exports.results, exports.runs, exports.clients, exports.tuning]
+    for sheet in sheets + [exports.groups] * ("group" in board.units):
         write_atomically(folder / f"{sheet.__name__}.csv", exports.as_csv(sheet(board)))
     study, found, missing = board.study, findings(board), setbacks(board)
     main, settings = leaderboard.league(board), leaderboard.settings(board)
@@ -35,7 +36,7 @@ def write_study_report(folder: Path, board: Leaderboard) -> Path:
     packages = "% Needs \\usepackage{booktabs,graphicx}.\n"
     write_atomically(folder / "results.tex", "\n".join([packages, *(t.latex() for t in tables)]))
     if board.ranking():
-        details.append(leaderboard.hardest_clients(board))
+        details += [leaderboard.hardest(board, unit) for unit in board.units]
     when = f", on seed {study['seeds'][0]}"
     return write_page(
         folder,
@@ -44,7 +45,7 @@ def write_study_report(folder: Path, board: Leaderboard) -> Path:
         ("png", "pdf"),
         title=f"{count(len(board.rows), 'algorithm')} on {study['name']}",
         setting=[
-            *setting_words(study["scenario"], len(study["clients"])),
+            *setting_words(study["scenario"], len(study["clients"]), len(study["groups"] or ())),
             count(study["scenario"]["rounds"], "round"),
             count(len(study["seeds"]), "seed"),
         ],
@@ -62,9 +63,11 @@ def write_study_report(folder: Path, board: Leaderboard) -> Path:
 def _plots(board: Leaderboard) -> list[Plot]:
     if not board.ranking():
         return []
+    units = [x for x in board.units if x == board.unit or len(board.study[f"{x}s"]) > 1]
+    spreads = [_spread(board, unit) for unit in units]
     if board.generalizes:  # each run's curve and duals are those of its own objective
-        return [_spread(board)]
-    return [_progress(board), _spread(board), _duals(board)]
+        return spreads
+    return [_progress(board), *spreads, _duals(board)]
 
 
 def _progress(board: Leaderboard) -> Plot:
@@ -84,17 +87,17 @@ def _progress(board: Leaderboard) -> Plot:
     )
     if bound is not None:
         caption += " The gap is measured from the best lower bound that a run on that seed proved."
-    title = f"Worst training loss{shrunk}"
+    title = f"Worst{f'-{board.unit}' * (len(board.units) > 1)} training loss{shrunk}"
     return Plot(
         "worst-loss", "Progress", caption, lambda: curves.progress(lines, title, bound, target)
     )
 
 
-def _spread(board: Leaderboard) -> Plot:
+def _spread(board: Leaderboard, unit: str) -> Plot:
     rows, ranked, left_out = board.ranking(), criterion(board), []
     drawable = {
         measure: [
-            split for split in SPLITS if all(r.values(measure.key(split, MEAN)) for r in rows)
+            split for split in SPLITS if all(r.values(measure.key(split, MEAN, unit)) for r in rows)
         ]
         for measure in (LOSS, *metrics_in(board.study))
     }
@@ -105,20 +108,21 @@ def _spread(board: Leaderboard) -> Plot:
         typical = abs(median_low(row.mean(OBJECTIVE) for row in rows))
         left_out = [row.label for row in rows if row.mean(OBJECTIVE) > _FAR_BEHIND * typical]
     runs = {
-        row.label: [outcome.clients for outcome in row.outcomes]
+        row.label: [outcome.of(unit) for outcome in row.outcomes]
         for row in rows
         if row.label not in left_out
     }
-    few = len(board.study["clients"]) <= distributions.FEW
+    few = len(board.study[f"{unit}s"]) <= distributions.FEW
     marks = (
-        "A dot is a client" if few else "A bar holds the middle 80 % of clients, with the median"
+        f"A dot is a {unit}" if few else f"A bar holds the middle 80 % of {unit}s, with the median"
     )
-    caption = f"{marks}; the red dot is the worst. Clients are sorted, then averaged over seeds."
+    caption = f"{marks}; the red dot is the worst. "
+    caption += f"{unit.title()}s are sorted, then averaged over seeds."
     if left_out:
         caption += f" Off the scale: {series(left_out)}."
     return Plot(
-        "client-spread",
-        "Spread over clients",
+        f"{unit}-spread",
+        f"Spread over {unit}s",
         caption,
         lambda: distributions.many_models(runs, shown),
     )
@@ -128,7 +132,8 @@ def _duals(board: Leaderboard) -> Plot:
     study, rows = board.study, board.ranking()[:_MOST_DUAL_PANELS]
     traces = {row.label: row.outcomes[0].history.duals for row in rows}
     caption = (
-        f"How the best-ranked algorithms weigh the clients on seed {study['seeds'][0]}: the dual "
-        "variable or, for a rule that has none, the weights of each round."
+        f"How the best-ranked algorithms weigh the {board.unit}s on seed {study['seeds'][0]}: the "
+        "dual variable or, for a rule that has none, the weights of each round."
     )
-    return Plot("duals", "Dual weights", caption, lambda: curves.duals(traces, study["clients"]))
+    names = [each.name for each in rows[0].outcomes[0].of(board.unit) if each.train_size]
+    return Plot("duals", "Dual weights", caption, lambda: curves.duals(traces, names))

@@ -41,6 +41,7 @@ _ADDED_KEYS = {
     "first_format": 1,
     "fair_to": "clients",
     "groups": None,
+    "group_fairness": None,
     "cells": None,
     "metrics": {"accuracy": {"higher_is_better": True}},
     "generalization": None,
@@ -78,6 +79,17 @@ def stored_client(record: Mapping[str, Any]) -> ClientResult:
 def directions_in(content: Mapping[str, Any]) -> dict[str, bool]:
     """Whether higher is better, for each metric of a summary or a study."""
     return {name: each["higher_is_better"] for name, each in content["metrics"].items()}
+
+
+def unit_in(content: Mapping[str, Any]) -> str:
+    """Whose losses a summary's or a study's runs took the worst of: "client" or "group"."""
+    return str(content.get("fair_to", "clients")).removesuffix("s")
+
+
+def units_in(content: Mapping[str, Any]) -> list[str]:
+    """Those that have figures there, starting with `unit_in`."""
+    others = ["client", "group"] if content.get("groups") else ["client"]
+    return list(dict.fromkeys([unit_in(content), *others]))
 
 
 def dual_trace(history: History) -> dict[str, Array]:

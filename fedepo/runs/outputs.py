@@ -60,11 +60,18 @@ def summary(problem: Problem, config: RunConfig, result: Result) -> dict[str, An
         "clients": [dataclasses.asdict(client) for client in result.clients],
         "fair_to": f"{problem.unit}s",
         "groups": result.groups and [dataclasses.asdict(group) for group in result.groups],
+        "group_fairness": result.groups
+        and fairness([group.metrics for group in result.groups], directions),
         "cells": result.cells,
         "generalization": result.generalization,
-        "data": problem.description,
+        "data": described_data(problem),
         "versions": versions(),
     }
+
+
+def described_data(problem: Problem) -> dict[str, Any] | None:
+    """The data in brief, with the notes on its groups too."""
+    return None if problem.description is None else {**problem.description, "notes": problem.notes}
 
 
 def described_metrics(problem: Problem) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from fedepo.metrics.base import LOSS
 from fedepo.metrics.builtin import METRICS
 from fedepo.metrics.fairness import worst_tenth
 from fedepo.objectives.problem import Problem
-from fedepo.runs.formats import directions_in
+from fedepo.runs.formats import directions_in, unit_in
 from fedepo.splits import SPLITS, TRAIN, VALIDATION
 from fedepo.studies.trial import Outcome
 
@@ -45,22 +45,23 @@ class Judge(NamedTuple):
     metric: str | None
     higher_is_better: bool
     split: str
+    unit: str
 
     @classmethod
     def of(cls, study: Mapping[str, Any]) -> "Judge":
         metric = study["scenario"]["compare"].get("metric")
         higher = directions_in(study).get(metric, False)
-        return cls(metric, higher, VALIDATION if study["validation"] else TRAIN)
+        return cls(metric, higher, VALIDATION if study["validation"] else TRAIN, unit_in(study))
 
     def score(self, outcome: Outcome) -> float | None:
-        """In the metric's own unit, over the clients for which it is defined."""
+        """In the metric's own unit, over the clients or groups for which it is defined."""
         if not outcome.finished:
             return None
         if self.metric is None and self.split == TRAIN:
             return outcome.worst_weighted_loss
         values = [
             value if self.metric else client.preference * value
-            for client in outcome.clients
+            for client in outcome.of(self.unit)
             if (value := client.metrics.get(self.split, {}).get(self.metric or LOSS)) is not None
         ]
         if not (values and all(map(math.isfinite, values))):
@@ -81,8 +82,8 @@ class Judge(NamedTuple):
         if self.metric not in (None, LOSS) and any(outcome.finished for outcome in tried):
             return Outcome(
                 "unscored",
-                f"{self.metric} is not defined on any client's {SPLITS[self.split]} rows, so its "
-                "grid cannot be judged. Choose another compare.metric, or hold out more rows.",
+                f"{self.metric} is not defined on any {self.unit}'s {SPLITS[self.split]} rows, so "
+                "its grid cannot be judged. Choose another compare.metric, or hold out more rows.",
             )
         return Outcome(
             "diverged",

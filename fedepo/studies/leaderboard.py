@@ -11,7 +11,7 @@ import numpy as np
 
 from fedepo.metrics.base import LOSS
 from fedepo.metrics.fairness import ALWAYS, LEVELS, Directions, fairness, summary_key
-from fedepo.runs.formats import STUDY, directions_in, read_versioned
+from fedepo.runs.formats import STUDY, directions_in, read_versioned, unit_in, units_in
 from fedepo.runs.outputs import telling_bound
 from fedepo.splits import SPLITS, TEST, TRAIN, VALIDATION
 from fedepo.studies import records
@@ -93,6 +93,16 @@ class Leaderboard:
         return list(widest)
 
     @property
+    def unit(self) -> str:
+        """Whose figures tune and rank: "client" or "group"."""
+        return unit_in(self.study)
+
+    @property
+    def units(self) -> list[str]:
+        """Those that have figures, `unit` first."""
+        return units_in(self.study)
+
+    @property
     def generalizes(self) -> bool:
         """If so, each run has its own training objective, and they share no bound or target."""
         return bool(self.study["scenario"].get("generalize"))
@@ -103,14 +113,14 @@ class Leaderboard:
         asked = self.study["scenario"]["compare"].get("metric")
         for name in filter(None, [asked, LOSS if self.generalizes else None]):
             for split in (TEST, VALIDATION, TRAIN):
-                if self.ranking(_worst_tenth(name, split)):
+                if self.ranking(self._worst_tenth(name, split)):
                     return name, split
         return None
 
     @property
     def criterion(self) -> str:
         """The column that ranks the rows."""
-        return OBJECTIVE if self.ranked_by is None else _worst_tenth(*self.ranked_by)
+        return OBJECTIVE if self.ranked_by is None else self._worst_tenth(*self.ranked_by)
 
     def ranking(self, metric: str | None = None) -> list[Row]:
         """The rows that have this column, by default the `criterion`, best first."""
@@ -122,6 +132,9 @@ class Leaderboard:
         """The best row, and those that tie with it."""
         ranking = self.ranking(metric)
         return [row for row in ranking if not row.is_behind(ranking[0], metric or self.criterion)]
+
+    def _worst_tenth(self, name: str, split: str) -> str:
+        return column_name(self.unit, split, summary_key("worst_10_percent_{}", name))
 
 
 def read_leaderboard(folder: Path) -> Leaderboard:
@@ -145,7 +158,7 @@ def read_leaderboard(folder: Path) -> Leaderboard:
     for label, own in outcomes.items():
         keys = dict.fromkeys(key for seed in seeds for key in records.grid_keys(study, label, seed))
         grid = {key: outcome for key in keys if (outcome := records.load(folder, key))}
-        metrics = [_metrics(*each, directions) for each in zip(own, bounds, targets, strict=True)]
+        metrics = [_metrics(*each, study) for each in zip(own, bounds, targets, strict=True)]
         rows.append(Row(label, own, metrics, grid, _maximised(directions)))
     board = Leaderboard(study, rows, bounds, targets)
     ranking = board.ranking()
@@ -153,14 +166,16 @@ def read_leaderboard(folder: Path) -> Leaderboard:
     return replace(board, rows=[*ranking, *unranked])
 
 
-def _worst_tenth(name: str, split: str) -> str:
-    return f"{split}_{summary_key('worst_10_percent_{}', name)}"
+def column_name(unit: str, split: str, summary: str) -> str:
+    """As "test_worst_auc" over the clients, and "group_test_worst_auc" over the groups."""
+    return f"{'group_' * (unit == 'group')}{split}_{summary}"
 
 
 def _maximised(directions: Directions) -> frozenset[str]:
     """A spread is better the smaller it is, whatever it is the spread of."""
     return frozenset(
-        f"{split}_{summary_key(level, name)}"
+        column_name(unit, split, summary_key(level, name))
+        for unit in ("client", "group")
         for name, higher in {**ALWAYS, **directions}.items()
         for split in SPLITS
         for level in LEVELS
@@ -175,10 +190,14 @@ def _target(best: float | None, comparison: Mapping[str, Any]) -> float | None:
 
 
 def _metrics(
-    run: Outcome, bound: float | None, target: float | None, directions: Directions
+    run: Outcome, bound: float | None, target: float | None, study: Mapping[str, Any]
 ) -> dict[str, float | None]:
-    by_split = fairness([client.metrics for client in run.clients], directions)
-    figures = {f"{split}_{key}": x for split, each in by_split.items() for key, x in each.items()}
+    figures = {
+        column_name(unit, split, key): value
+        for unit in units_in(study)
+        for split, own in fairness([x.metrics for x in run.of(unit)], directions_in(study)).items()
+        for key, value in own.items()
+    }
     columns = [OBJECTIVE, "gap", *figures, *(f"{cost}_to_target" for cost in COSTS), *COSTS]
     metrics: dict[str, float | None] = dict.fromkeys(columns)
     if not run.finished or run.worst_weighted_loss is None:

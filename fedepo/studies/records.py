@@ -37,6 +37,7 @@ def save(folder: Path, key: Key, outcome: Outcome) -> None:
         write_atomically(file.with_suffix(".safetensors"), safetensors.numpy.save(arrays))
     record = vars(outcome) | {
         "clients": [dataclasses.asdict(client) for client in outcome.clients],
+        "groups": [dataclasses.asdict(group) for group in outcome.groups],
         "history": bool(history),
     }
     write_json(
@@ -54,11 +55,12 @@ def load(folder: Path, key: Key) -> Outcome | None:
         content = read_json(file)
         record, history = content["outcome"], History()
         clients = [stored_client(client) for client in record.pop("clients")]
+        groups = [stored_client(group) for group in record.pop("groups", ())]
         if record.pop("history"):
             file = file.with_suffix(".safetensors")
             arrays = safetensors.numpy.load_file(file)
             history = stored_history(arrays["history"], content.get("columns"), duals_in(arrays))
-        return Outcome(**record, clients=clients, history=history)
+        return Outcome(**record, clients=clients, groups=groups, history=history)
     except InputError as error:
         return Outcome(UNREADABLE, str(error))
     except (OSError, LookupError, TypeError, ValueError, AttributeError, SafetensorError) as error:

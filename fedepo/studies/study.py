@@ -19,7 +19,7 @@ from fedepo.runs.comparison import Comparison, Seeds
 from fedepo.runs.folder import check_free
 from fedepo.runs.formats import FORMAT, STUDY
 from fedepo.runs.loading import checked_overrides
-from fedepo.runs.outputs import described_metrics, versions
+from fedepo.runs.outputs import described_data, described_metrics, versions
 from fedepo.runs.scenario import RunConfig
 from fedepo.splits import VALIDATION
 from fedepo.studies.candidates import Candidate, Choices, candidates_of
@@ -54,20 +54,22 @@ class Study:
         if seed == self.seeds[0] and not validation:
             return self.first
         problem = with_metric(self.problems.build(seed, validation), self.comparison.metric)
-        if validation and not problem.clients.split_sizes(VALIDATION).any():
+        if validation and not problem.objectives.split_sizes(VALIDATION).any():
             raise InputError(
-                f"compare.validation is {validation}, which leaves no client a validation row. "
-                "Raise it, or set it to 0 to tune on the training loss."
+                f"compare.validation is {validation}, which leaves no {problem.unit} a validation "
+                "row. Raise it, or set it to 0 to tune on the training loss."
             )
         return problem
 
     def reason_to_skip(self, candidate: Candidate) -> str | None:
-        count = self.config.plan.clients_per_round or len(self.first.clients.names)
+        unit, count = self.first.unit, len(self.first.objectives.names)
+        if unit == "client":
+            count = self.config.plan.clients_per_round or count
         slow = candidate.algorithm.name in QUADRATIC and count > _MOST_CLIENTS_FOR_QUADRATIC
         if candidate.named or not slow:
             return None
         return (
-            f"Its cost grows with the square of the {count:,} clients in a round. "
+            f"Its cost grows with the square of the {count:,} {unit}s in a round. "
             "Name it in --algorithms to run it anyway."
         )
 
@@ -92,7 +94,9 @@ class Study:
                 candidate.label: candidate.description() for candidate in self.candidates
             },
             "clients": list(self.first.clients.names),
-            "data": self.first.description,
+            "fair_to": f"{self.first.unit}s",
+            "groups": self.first.clients.groups and self.first.clients.groups.all_names,
+            "data": described_data(self.first),
             "metrics": described_metrics(self.first),
             "fingerprint": fingerprint,
             "notes": list(self.notes),
@@ -194,7 +198,7 @@ def _unused(config: RunConfig, comparison: Comparison, problem: Problem) -> list
     notes = []
     if comparison.metric and problem.preference is not None:
         notes.append(
-            f"The preference shapes training. Tuning and ranking go by each client's own "
+            f"The preference shapes training. Tuning and ranking go by each {problem.unit}'s own "
             f"{comparison.metric}, unweighted."
         )
     for key in ("target_gap", "target_loss"):

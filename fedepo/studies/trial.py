@@ -46,6 +46,10 @@ class Outcome:
     score: float | None = None
     clients: Sequence[ClientResult] = ()
     history: History = field(default_factory=History)
+    groups: Sequence[ClientResult] = ()
+
+    def of(self, unit: str) -> Sequence[ClientResult]:
+        return self.groups if unit == "group" else self.clients
 
     @property
     def finished(self) -> bool:
@@ -76,4 +80,5 @@ def run_trial(problem: Problem, plan: Plan, trial: Trial, engine: Engine) -> Out
         lower_bound=result.lower_bound,
         clients=result.clients,
         history=result.history,
+        groups=result.groups or (),
     )
