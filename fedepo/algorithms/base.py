@@ -51,6 +51,14 @@ class Algorithm(Config, ABC):
         """Whether a round starts with `losses(state.w)`, so the history can share that pass."""
         return True
 
+    @property
+    def _lean(self) -> bool:
+        """Whether the rule takes a large float32 model as it is, and its arrays may be shared.
+
+        Any other rule is given float64, and is forgiven for editing an array in place.
+        """
+        return False
+
     def check(self, setting: Setting) -> None:
         """Raise `InputError` for a run that this rule cannot honour. Called before it starts."""
 

@@ -66,6 +66,10 @@ class EPOALPlus(Algorithm):
         if not self.optimizer.endswith("prodigy") and self.step_size is None:
             raise InputError(f'step_size is needed by the optimizer "{self.optimizer}".')
 
+    @property
+    def _lean(self) -> bool:
+        return type(self) is EPOALPlus  # a subclass is the user's own rule
+
     def check(self, setting: Setting) -> None:
         if not self._searches_lines(setting):
             if setting.tolerance is not None:

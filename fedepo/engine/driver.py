@@ -74,6 +74,7 @@ class Driver(ExitStack):
         if start := checkpoints and checkpoints.restore(run.snapshot.state):
             run.snapshot, run.history = start
             saved_round = run.snapshot.round
+        del start  # or the restored state would stay in memory to the end
 
         def save() -> None:
             nonlocal saved_round, saved_at

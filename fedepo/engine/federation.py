@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fedepo.arrays import Floats, Indices
+from fedepo.arrays import Floats, Indices, vector_dtype
 from fedepo.engine.job import Job, Plan
 from fedepo.errors import InputError
 from fedepo.local_work import LocalResult, LocalWork
@@ -29,6 +29,7 @@ class Channel:
         self.w: Floats | None = None
         #: Its content then, since an algorithm may edit a scratch array in place.
         self.content = b""
+        self.lean = job.lean
         self.present: Indices = self.everyone
         self.losses: Floats = np.empty(0)
         self.finite = False
@@ -53,7 +54,8 @@ class Channel:
         self.w = None
         self.losses = losses = self.worker.losses(w, present, sampler)
         losses.setflags(write=False)
-        self.w, self.content, self.present, self.finite = w, w.tobytes(), present, finite
+        self.w, self.present, self.finite = w, present, finite
+        self.content = b"" if self.lean else w.tobytes()
         if finite and not math.isfinite(losses.dot(losses)):
             self.require_finite(losses, present, "loss")
         return losses
@@ -114,7 +116,7 @@ class Round:
     def losses(self, w: Floats, *, whole: bool = False, trial: bool = False) -> Floats:
         channel = self._channel
         same = w is channel.w and self.present is channel.present and self.setting.exact
-        if same and w.tobytes() == channel.content:
+        if same and (channel.lean or w.tobytes() == channel.content):
             losses = channel.losses  # with exact losses, the same model again is free
             if not (trial or channel.finite):
                 channel.require_finite(losses, self.present, "loss")
@@ -125,14 +127,12 @@ class Round:
         return losses
 
     def weighted_gradient(self, weights: Floats) -> Floats:
-        self._charge_gradients(self.senders or len(weights.nonzero()[0]))
-        return self._channel.worker.weighted_gradient(weights).astype(np.float64, copy=False)
+        w = self._charge_gradients(self.senders or len(weights.nonzero()[0]))
+        return self._channel.worker.weighted_gradient(weights).astype(vector_dtype(w), copy=False)
 
     def local_gradient(self, work: LocalWork, weights: Floats) -> tuple[Floats, float]:
-        self._charge_gradients(0)
-        channel, used = self._channel, weights != 0
-        w, seen = channel.w, channel.seen
-        assert w is not None
+        w = self._charge_gradients(0)
+        channel, used, seen = self._channel, weights != 0, self._channel.seen
         if not used.any():
             return np.zeros_like(w), 0.0
         busy, batch_size = Round(channel, self.round, self.present[used]), self.setting.batch_size
@@ -165,7 +165,7 @@ class Round:
         channel.seen = self.present, result.losses
         channel.require_finite(result.losses, self.present, "loss")
         channel.require_finite(result.squared_norms, self.present, "size of the local update")
-        return result._replace(updates=result.updates.astype(np.float64, copy=False))
+        return result._replace(updates=result.updates.astype(vector_dtype(w), copy=False))
 
     def held_out_moments(self, w: Floats) -> Floats:
         """For `generalize`: every client's `Worker.loss_moments` on its first fold."""
@@ -186,12 +186,14 @@ class Round:
         plan = self._channel.job.plan
         return Sampler(plan.seed, self.round, None if whole else plan.batch_size)
 
-    def _charge_gradients(self, clients: int) -> None:
+    def _charge_gradients(self, clients: int) -> Floats:
+        """Returns the model at which they are taken."""
         channel = self._channel
         if channel.w is None or channel.present is not self.present:
             raise InputError("an algorithm must call losses(w) before it asks for gradients at w.")
         channel.gradient_steps += clients
         channel.numbers += clients * len(channel.w)
+        return channel.w
 
 
 def attendance(plan: Plan, everyone: Indices, round: int) -> tuple[Indices, Indices]:

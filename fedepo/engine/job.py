@@ -9,7 +9,7 @@ from pydantic import PositiveInt
 
 from fedepo.algorithms.base import Algorithm
 from fedepo.algorithms.federation import Setting
-from fedepo.arrays import Floats
+from fedepo.arrays import LARGE, Floats
 from fedepo.config import Config, Count, Fraction, Natural, Positive, Seed, at_most
 from fedepo.errors import InputError, shown
 from fedepo.memory import require_memory
@@ -21,6 +21,10 @@ from fedepo.objectives.worker import Variant
 
 #: These compare every pair of clients in every round.
 QUADRATIC = frozenset({"epo-search", "fedmgda", "fedfv"})
+
+#: The fewest copies of a large model that a run of some rounds holds: under the default algorithm,
+#: under any other, and what Ray adds on the driver's machine.
+_DEFAULT_COPIES, _FEWEST_COPIES, _RAY_COPIES = 16, 7, 5
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -102,6 +106,11 @@ class Job:
         """Where the run ends. Schedules go by `plan.rounds`."""
         return min(self.plan.rounds, self.last_round or self.plan.rounds)
 
+    @property
+    def lean(self) -> bool:
+        """Whether the model is large, and the algorithm lets the engine spare copies of it."""
+        return len(self.w0) > LARGE and self.algorithm._lean
+
     def objectives(self, losses: Floats) -> Floats:
         """What the algorithm sees of all the clients' losses."""
         return losses if self.cells is None else self.cells.objectives(losses)
@@ -162,4 +171,17 @@ def make_job(problem: Problem, algorithm: Algorithm, plan: Plan) -> Job:
     algorithm.check(setting)
     return Job(
         algorithm, problem.w0, plan, setting, problem.cells, problem.from_python, group_cells=cells
+    )
+
+
+def require_room(job: Job, engine: Engine) -> None:
+    """Refuse a model whose copies cannot fit on this machine, which holds the server."""
+    if len(job.w0) <= LARGE or job.rounds < 2:
+        return
+    copies, way_out = _DEFAULT_COPIES if job.lean else _FEWEST_COPIES, "Train fewer parameters"
+    if engine.backend == "ray":
+        copies, way_out = copies + _RAY_COPIES, f'{way_out}, or set engine.backend to "local"'
+    number_bytes = 4 if job.setting.precision > 1e-10 else 8
+    require_memory(
+        copies * len(job.w0) * number_bytes, f"training {len(job.w0):,} parameters", f"{way_out}."
     )

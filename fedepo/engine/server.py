@@ -203,4 +203,5 @@ class Server:
 
 def initial_state(job: Job) -> Any:
     """The algorithm's state before round 1. `init` may not ask the clients for anything."""
-    return job.algorithm.init(job.w0, Round(channel_for(job, None), 0))  # type: ignore[arg-type]
+    w0 = job.w0 if job.lean else job.w0.astype(np.float64, copy=False)
+    return job.algorithm.init(w0, Round(channel_for(job, None), 0))  # type: ignore[arg-type]

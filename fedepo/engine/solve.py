@@ -7,7 +7,7 @@ from fedepo.algorithms.base import Algorithm
 from fedepo.algorithms.plus.quasi_newton import QuasiNewtonState
 from fedepo.algorithms.plus.record import Tangent
 from fedepo.engine.driver import Checkpoints, Driver, Run, Watcher
-from fedepo.engine.job import Engine, Plan, make_job
+from fedepo.engine.job import Engine, Plan, make_job, require_room
 from fedepo.engine.result import Result, conclude
 from fedepo.engine.selection.candidates import Search
 from fedepo.engine.selection.generalize import account, choose, final_job, moments_on_test
@@ -31,7 +31,8 @@ def solve(
     """Run to the end. A `RunError` carries the work done so far as its `result`."""
     search, clients = Search(problem, algorithm, plan), problem.clients
     clients = clients if engine.fuse else clients.unfused()
-    run = Run(make_job(*search))
+    require_room(job := make_job(*search), engine)
+    run = Run(job)
     selection, scored, grouped, tested, notes = None, None, None, None, []
     unaudited = clients.has_rows
     with stop_on_signal() as stop:

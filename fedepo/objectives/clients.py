@@ -39,6 +39,8 @@ class Clients(ABC):
     read_only: bool = False
     #: About how many bytes an actor needs before it holds any data.
     actor_bytes: int = 100 * 2**20
+    #: The number of trained parameters, if they hold a model.
+    parameters: int = 0
 
     @abstractmethod
     def subset(self, members: Indices) -> Self:

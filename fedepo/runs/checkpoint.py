@@ -50,8 +50,8 @@ def encode(
     history: History,
     scenario: Mapping[str, Any],
     fingerprint: Mapping[str, str],
-) -> bytes:
-    """The content of a checkpoint file."""
+) -> list[bytes | memoryview]:
+    """The content of a checkpoint file, in pieces that share the state's memory."""
     arrays = {
         "history": history.table,
         "dual_rounds": np.array(list(history.duals), dtype=np.int64),
@@ -68,7 +68,26 @@ def encode(
         }
     )
     metadata = {"format": str(FORMAT), "description": text, "sha256": _checksum(text, arrays)}
-    return safetensors.numpy.save(arrays, metadata)
+    pieces = _pieces(arrays, metadata)
+    arrays.clear()  # `flattened` leaves a cycle, which would hold them until the collector runs
+    return pieces
+
+
+def _pieces(arrays: Mapping[str, Array], metadata: dict[str, str]) -> list[bytes | memoryview]:
+    """What `safetensors.numpy.save` gives. That would hold two copies of every array."""
+    empty = {name: np.empty(0, array.dtype) for name, array in arrays.items()}
+    header, end = json.loads(safetensors.numpy.save(empty, metadata)[8:]), 0
+    names = sorted(arrays, key=lambda name: -arrays[name].itemsize)  # so that each is aligned
+    for name in names:
+        start, end = end, end + arrays[name].nbytes
+        header[name] |= {"shape": arrays[name].shape, "data_offsets": [start, end]}
+    text = json.dumps(header).encode()
+    text += b" " * (-len(text) % 8)
+    return [len(text).to_bytes(8, "little"), text, *(_bytes(arrays[name]) for name in names)]
+
+
+def _bytes(array: Array) -> memoryview:
+    return array.reshape(-1).view(np.uint8).data
 
 
 def read(file: Path) -> Checkpoint:
@@ -95,5 +114,5 @@ def _checksum(text: str, arrays: Mapping[str, Array]) -> str:
     digest = hashlib.sha256(text.encode())
     for name, array in sorted(arrays.items()):
         digest.update(f"{name}{array.dtype}{array.shape}".encode())
-        digest.update(array.reshape(-1).view(np.uint8).data)
+        digest.update(_bytes(array))
     return digest.hexdigest()

@@ -11,12 +11,12 @@ from typing import Any
 from fedepo.errors import RunError
 
 
-def write_atomically(path: Path, content: bytes | str) -> None:
+def write_atomically(path: Path, *content: bytes | memoryview | str) -> None:
     """Either the whole new content is at `path`, or what was there before."""
     partial = path.with_name(f".{path.name}.partial")
     try:
         with partial.open("wb") as file:
-            file.write(content.encode() if isinstance(content, str) else content)
+            file.writelines(each.encode() if isinstance(each, str) else each for each in content)
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)

@@ -70,12 +70,12 @@ def claimed(folder: Path, resume: bool, marker: str = SCENARIO) -> Iterator[None
         lock.release()
 
 
-def save_checkpoint(folder: Path, round: int, content: bytes) -> None:
+def save_checkpoint(folder: Path, round: int, content: list[bytes | memoryview]) -> None:
     """Write a checkpoint, and only then drop all but the one before it."""
     file = folder / f"checkpoint-{round:09d}.safetensors"
     with suppress(OSError):  # the write then says why
         folder.mkdir(parents=True, exist_ok=True)
-    write_atomically(file, content)
+    write_atomically(file, *content)
     # Later ones exist only if the run has diverged and gone back to its last finite model.
     kept = [other for other in _checkpoints(folder) if other <= file][:_KEPT_CHECKPOINTS]
     for old in set(_checkpoints(folder)).difference(kept):

@@ -53,6 +53,7 @@ def flattened(value: Any, path: str, arrays: dict[str, Array]) -> Any:
 def rebuilt(plain: Any, like: Any, arrays: Mapping[str, Array]) -> Any:
     """The inverse of `flattened`. Records get their classes from `like`, an earlier value."""
     classes = _record_classes(like)
+    arrays = dict(arrays)
     transposed: dict[str, Array] = {}
 
     def value(plain: Any) -> Any:
@@ -73,7 +74,9 @@ def rebuilt(plain: Any, like: Any, arrays: Mapping[str, Array]) -> Any:
                 return tuple(value(item) for item in plain)
         return plain
 
-    return value(plain)
+    whole = value(plain)
+    arrays.clear()  # `value` refers to itself, and would hold them until the collector runs
+    return whole
 
 
 def _field_names(kind: Any) -> list[str] | None:

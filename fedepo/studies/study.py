@@ -80,7 +80,7 @@ class Study:
         table["compare"] = self.comparison.to_table()
         fingerprint = self.first.fingerprint()
         if self.first.from_python:  # trials from another initial model would not be comparable
-            fingerprint["initial model"] = digest([self.first.w0])
+            fingerprint["initial model"] = digest([self.first.w0.astype(float)])
         return {
             "format": FORMAT,
             "first_format": FORMAT,  # decides the defaults of a study that is resumed

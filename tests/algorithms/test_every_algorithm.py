@@ -112,7 +112,8 @@ def test_run_that_is_restored_after_every_round_is_the_same(algorithm, plan, tmp
     straight, restored = (Stage(with_local_steps(algorithm), CLIENTS, FAR, **plan) for _ in "ab")
     file = tmp_path / "checkpoint"
     for number in range(6):
-        file.write_bytes(checkpoint.encode(Snapshot(number, restored.state), History(), {}, {}))
+        pieces = checkpoint.encode(Snapshot(number, restored.state), History(), {}, {})
+        file.write_bytes(b"".join(pieces))
         stored = checkpoint.read(file)
         for array in stored.arrays.values():
             array.flags.writeable = False  # a step may not change its state in place

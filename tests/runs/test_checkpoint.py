@@ -32,7 +32,7 @@ def file(tmp_path):
 
 
 def write(file, state):
-    file.write_bytes(checkpoint.encode(Snapshot(3, state), History(), {"seed": 0}, {}))
+    file.write_bytes(b"".join(checkpoint.encode(Snapshot(3, state), History(), {"seed": 0}, {})))
 
 
 def restored(file, state, like):

@@ -40,13 +40,16 @@ def prodigy(schedule: Schedule, momentum: float, warm: bool = False) -> Optimize
         first = momentum * moments.first + (1 - momentum) * scaled
         second = decay * moments.second + (1 - decay) * scaled**2
         size = np.sqrt(second)
-        size += _FLOOR * size.max() or 1.0
+        # The second floor is where the squares underflow, which float32 can reach.
+        size += max(_FLOOR * size.max(), np.finfo(size.dtype).tiny ** 0.5)
         unbiased = distance * math.sqrt(1 - decay**round)
         early = warm and round <= _WARM_ROUNDS and distance < _LARGEST_WARM_STEP
         evidence, caution = (unbiased * scaled / size, 1.0) if early else (scaled, _CAUTION)
+        del scaled  # each of these vectors is as large as the model
         weight, memory = schedule(round) * distance, math.sqrt(decay)
         drift = memory * moments.drift + weight * evidence
         progress = memory * moments.progress + weight * float(evidence @ (origin - w))
+        del evidence
         estimate = caution * progress / (float(np.abs(drift).sum()) or math.inf)
         if early and (round == _WARM_ROUNDS or estimate >= _LARGEST_WARM_STEP):
             # The sums start again, in the gradient's own unit.

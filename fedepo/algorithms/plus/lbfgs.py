@@ -8,8 +8,10 @@ import numpy as np
 from fedepo.arrays import Floats
 
 _MOST_PAIRS = 100
-_FEWEST_PAIRS = 5
 _MOST_NUMBERS = 2**24  # 128 MB of float64: large models keep fewer pairs
+#: These many are worth a larger budget, and the fewest are kept whatever they take.
+_FEW_PAIRS, _FEWEST_PAIRS = 5, 2
+_BUDGET_BYTES = 512 * 2**20
 _SCALE_SMOOTHING = 0.3
 _UNEVEN = 1e4  # how much more a step must promise in the parameters' own units
 
@@ -31,6 +33,7 @@ class Curvature(NamedTuple):
     def learn(self, step: Floats, change: Floats) -> "Curvature":
         """Add a pair with sᵀΔg > 0, and forget the oldest when the memory is full."""
         keep = min(_MOST_PAIRS, 10 + 4 * len(step), _MOST_NUMBERS // (2 * len(step)))
+        keep = max(keep, min(_FEW_PAIRS, _BUDGET_BYTES // (2 * step.nbytes)), _FEWEST_PAIRS)
         # The usual sᵀΔg / ‖Δg‖² is set by the stiffest directions, which a long memory already
         # covers. ‖s‖ / ‖Δg‖ is larger, and halves the rounds on badly conditioned problems.
         scale = math.sqrt(step @ (step / self.metric)) / math.sqrt(change @ (change * self.metric))
@@ -44,7 +47,7 @@ class Curvature(NamedTuple):
             (*self.products, product),
             self.metric,
             self.stiffness + change**2,
-        ).newest(max(keep, _FEWEST_PAIRS))
+        ).newest(keep)
 
     def newest(self, count: int) -> "Curvature":
         """The model made of the last `count` pairs."""

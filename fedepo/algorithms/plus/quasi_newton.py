@@ -171,13 +171,15 @@ def _moved(
     # which minimises φ fully between updates.
     if multipliers.due(point.y, decrement, record.idle // _IDLE_ROUNDS_PER_EXTRA_STEP):
         multipliers = multipliers.updated(point.y, decrement, point.weighted)
+        del direction  # that leaves room for the second gradient
         # A second backward pass at the same model: no new model is sent.
         again = _point(point.w, point.weighted, multipliers, clients, cap, known=point)
         if math.isfinite(again.gradient @ again.gradient):
-            point, direction = again, curvature.direction(again.gradient)
+            point = again
             record = record.with_bound(point.w, point.weighted, point.y, point.gradient, setting)
         else:
             multipliers = state.multipliers
+        direction = curvature.direction(point.gradient)
     if not -math.inf < point.gradient @ direction <= 0:  # rounding has spoilt the model
         curvature = curvature.newest(0)
         direction = curvature.direction(point.gradient)
@@ -208,4 +210,5 @@ def _recorded(record: Record, point: Point, losses: Floats, setting: Setting, ca
 
 def _rounded(w: Floats, setting: Setting) -> Floats:
     """The model as the clients will see it, so that a step is the step that they measure."""
-    return w.astype(np.float32).astype(np.float64) if setting.precision > 1e-10 else w
+    single = setting.precision > 1e-10
+    return w.astype(np.float32, copy=False).astype(w.dtype, copy=False) if single else w

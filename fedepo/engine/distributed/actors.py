@@ -105,16 +105,19 @@ class ServerActor:
                 return ActorLostError(index, False, members[index].tolist())
             transports.append(transport)
             self._transports.callback(transport.close)
-        job, snapshot = start.open()
+        # Copies, or one array that lasts would keep the whole start in the object store.
+        job, snapshot = start._replace(buffers=[each.copy() for each in start.buffers]).open()
+        self._lean = job.lean
         self._worker = RemoteWorkers(transports, members, dtype, suspects)
         self._server = Server(job, self._worker, snapshot)
         return None
 
-    def advance(self, seconds: float, with_snapshot: bool) -> Payload:
+    def advance(self, seconds: float, with_snapshot: bool) -> tuple[Payload, Payload]:
+        """The report, and apart from it the snapshot, which may stay in shared memory."""
         report = self._server.advance(seconds, with_snapshot)
         if len(report.history):
             self._worker.clear_suspicion()
-        return pack(report)
+        return pack(report._replace(snapshot=None)), pack(report.snapshot, read_only=self._lean)
 
     def ask(self, method: str, arguments: tuple[Any, ...]) -> Payload:
         try:

@@ -99,12 +99,13 @@ class RayBackend:
         while True:
             try:
                 self._attach()
-                payload = self._get(self._pending or self._next_stretch())
-                report: Report = payload.open()
+                rest, snapshot = self._get(self._pending or self._next_stretch())
+                report: Report = rest.open()._replace(snapshot=snapshot.open())
                 self._pending = None
                 if report.snapshot is not None:
                     self._snapshot = report.snapshot
-                    pause = len(payload.content) / _SNAPSHOT_BYTES_PER_SECOND
+                    size = sum(map(len, [rest.content, snapshot.content, *snapshot.buffers]))
+                    pause = size / _SNAPSHOT_BYTES_PER_SECOND
                     self._snapshot_due = time.monotonic() + pause - STRETCH
                 if not (report.status or report.error):
                     self._pending = self._next_stretch()  # it runs while the driver saves
@@ -168,7 +169,9 @@ class RayBackend:
             if self._addresses[index]:
                 self._actors[index].serve.remote()
         contacts = [Contact(self._actors[i], self._addresses[i]) for i in range(len(members))]
-        start = pack((self._job, self._snapshot), with_code=self._with_code)
+        start = pack(
+            (self._job, self._snapshot), read_only=self._job.lean, with_code=self._with_code
+        )
         call = self._actors[_SERVER].attach.remote(
             start, contacts, members, self._dtype, self._engine.timeout, self._suspects
         )

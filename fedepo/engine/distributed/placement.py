@@ -8,7 +8,7 @@ import numpy as np
 import psutil
 import ray
 
-from fedepo.arrays import Indices
+from fedepo.arrays import LARGE, Indices
 from fedepo.engine.distributed.cluster import cores
 from fedepo.engine.job import Engine
 from fedepo.errors import InputError
@@ -59,7 +59,7 @@ def place(clients: Clients, engine: Engine, nodes: Sequence[Node]) -> Placement:
         raise InputError("engine.address: the cluster has no node with a CPU. Add a worker node.")
     if engine.actors == "auto":
         fit = int(sum(node.memory for node in nodes) // clients.actor_bytes)
-        alone = count <= min(_MOST_UNPACKED_CLIENTS, fit)
+        alone = count <= min(_MOST_UNPACKED_CLIENTS, fit) and clients.parameters <= LARGE
         actors = count if alone else max(1, min(count, total_cores, fit))
     else:
         actors = count if engine.actors == "per-client" else min(count, engine.actors)

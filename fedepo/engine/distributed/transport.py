@@ -11,6 +11,7 @@ import struct
 import sys
 from typing import Any, Protocol
 
+import numpy as np
 import ray
 from ray import cloudpickle
 from ray.actor import ActorHandle
@@ -20,6 +21,8 @@ from ray.exceptions import GetTimeoutError, RayError
 HAS_SOCKETS = sys.platform == "linux"
 
 _LENGTH = struct.Struct("Q")
+#: The length of a pickle, and the number of arrays that follow it, each after its own length.
+_HEADER = struct.Struct("QQ")
 _CREDENTIALS = struct.Struct("iII")
 _BUFFER_BYTES = 4 * 2**20
 
@@ -56,7 +59,10 @@ class RayTransport:
 
 
 class SocketTransport:
-    """Length-prefixed pickles over a Unix socket, between processes of one user only."""
+    """Length-prefixed pickles over a Unix socket, between processes of one user only.
+
+    A large array goes from its own memory straight into that of the array which is received.
+    """
 
     def __init__(self, connection: socket.socket) -> None:
         self._socket = connection
@@ -65,7 +71,7 @@ class SocketTransport:
             connection.close()
             raise ConnectionRefusedError("the other end of the socket belongs to another user")
         connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _BUFFER_BYTES)
-        self._inbox = memoryview(bytearray(_LENGTH.size))
+        self._inbox = memoryview(bytearray(_HEADER.size))
 
     @classmethod
     def connect(cls, address: str, timeout: float) -> "SocketTransport":
@@ -79,21 +85,37 @@ class SocketTransport:
         return cls(connection)
 
     def send(self, request: Any) -> None:
-        content = cloudpickle.dumps(request)
-        self._socket.sendall(_LENGTH.pack(len(content)) + content)
+        large: list[memoryview] = []
+
+        def keep_inside(buffer: pickle.PickleBuffer) -> bool:
+            if (raw := buffer.raw()).nbytes <= _BUFFER_BYTES:
+                return True
+            large.append(raw)
+            return False
+
+        content = cloudpickle.dumps(request, protocol=5, buffer_callback=keep_inside)
+        self._socket.sendall(_HEADER.pack(len(content), len(large)) + content)
+        for raw in large:
+            self._socket.sendall(_LENGTH.pack(raw.nbytes))
+            self._socket.sendall(raw)
 
     def receive(self) -> Any:
-        return pickle.loads(self._read(_LENGTH.unpack(self._read(_LENGTH.size))[0]))
+        size, count = _HEADER.unpack(self._fill(self._inbox[: _HEADER.size]))
+        if len(self._inbox) < size:
+            self._inbox = memoryview(bytearray(size))
+        content, large = self._fill(self._inbox[:size]), []
+        for _ in range(count):
+            (size,) = _LENGTH.unpack(self._fill(memoryview(bytearray(_LENGTH.size))))
+            large.append(self._fill(np.empty(size, np.uint8).data))
+        return pickle.loads(content, buffers=large)
 
     def close(self) -> None:
         self._socket.close()
 
-    def _read(self, size: int) -> memoryview:
-        if len(self._inbox) < size:
-            self._inbox = memoryview(bytearray(size))
+    def _fill(self, room: memoryview) -> memoryview:
         done = 0
-        while done < size:
-            if not (arrived := self._socket.recv_into(self._inbox[done:size])):
+        while done < len(room):
+            if not (arrived := self._socket.recv_into(room[done:])):
                 raise ConnectionResetError
             done += arrived
-        return self._inbox[:size]
+        return room

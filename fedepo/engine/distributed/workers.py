@@ -6,8 +6,9 @@ from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from fedepo.arrays import Array, Floats, Indices
+from fedepo.arrays import Array, Floats, Indices, vector_dtype
 from fedepo.engine.distributed.transport import Transport
 from fedepo.errors import RunError
 from fedepo.local_work import LocalResult, LocalWork
@@ -61,12 +62,14 @@ class RemoteWorkers(Worker):
             self._actor_of[clients], self._index_in_actor[clients] = actor, np.arange(len(clients))
         self._everyone = self._split(np.arange(count))
         self._last: list[_Part] = []
+        #: The dtype in which the gradients at the last model are summed.
+        self._sums: DTypeLike = np.float64
 
     def prepare(self, variant: Variant | None) -> None:
         self._ask(self._everyone, lambda part: ("prepare", variant))
 
     def losses(self, w: Floats, members: Indices, sampler: Sampler) -> Floats:
-        w, self._last = self._cast(w), self._parts(members)
+        w, self._sums, self._last = self._cast(w), vector_dtype(w), self._parts(members)
         for alone in self._singled_out(self._last):
             self._ask([alone], lambda part: ("losses", w, part.members, sampler))
             self._ask([alone], lambda part: ("weighted_gradient", _ONE))
@@ -76,7 +79,7 @@ class RemoteWorkers(Worker):
     def weighted_gradient(self, weights: Floats) -> Floats:
         parts = [part for part in self._last if weights[part.positions].any()] or self._last[:1]
         replies = self._ask(parts, lambda part: ("weighted_gradient", _sent(weights, part)))
-        return _total(parts, replies, weights)
+        return _total(parts, replies, weights, self._sums)
 
     def gradients(self) -> Floats:
         return _in_order(self._last, self._ask(self._last, lambda part: ("gradients",)))
@@ -90,7 +93,7 @@ class RemoteWorkers(Worker):
         preference: Floats,
         weights: Floats | None,
     ) -> LocalResult:
-        w, parts = self._cast(w), self._parts(members)
+        w, sums, parts = self._cast(w), vector_dtype(w), self._parts(members)
 
         def request(part: _Part) -> tuple[Any, ...]:
             sent = None if weights is None else _sent(weights, part)
@@ -98,7 +101,7 @@ class RemoteWorkers(Worker):
 
         updates, squared_norms, losses = zip(*self._ask_each(parts, request), strict=True)
         return LocalResult(
-            _in_order(parts, updates) if weights is None else _total(parts, updates, weights),
+            _in_order(parts, updates) if weights is None else _total(parts, updates, weights, sums),
             _in_order(parts, squared_norms),
             _in_order(parts, losses),
         )
@@ -124,7 +127,7 @@ class RemoteWorkers(Worker):
     def tangent(self, w: Floats, members: Indices, weights: Floats) -> Floats:
         parts = self._parts(members)
         replies = self._ask(parts, lambda part: ("tangent", w, part.members, _sent(weights, part)))
-        return _total(parts, replies, weights)
+        return _total(parts, replies, weights, np.float64)
 
     def loss_moments(
         self, models: Sequence[tuple[Floats, Buffers]], members: Indices, rows: int | str
@@ -205,8 +208,10 @@ def _sent(weights: Floats, part: _Part) -> Floats:
     return _ONE if len(part.members) == 1 else weights[part.positions]
 
 
-def _total(parts: Sequence[_Part], vectors: Sequence[Floats], weights: Floats) -> Floats:
-    total = np.zeros(vectors[0].shape)
+def _total(
+    parts: Sequence[_Part], vectors: Sequence[Floats], weights: Floats, dtype: DTypeLike
+) -> Floats:
+    total = np.zeros(vectors[0].shape, dtype)
     for part, vector in zip(parts, vectors, strict=True):
         total += weights[part.positions[0]] * vector if len(part.members) == 1 else vector
     return total

@@ -48,6 +48,10 @@ class EarlyStopping(Algorithm):
     def asks_losses(self) -> bool:
         return self.inner.asks_losses
 
+    @property
+    def _lean(self) -> bool:
+        return self.inner._lean
+
     def init(self, w: Floats, clients: Any) -> StoppingState:
         return StoppingState(
             self.inner.init(w, clients), self.candidate._replace(score=math.inf), w

@@ -36,6 +36,9 @@ from fedepo.objectives.worker import Buffers, Worker
 from fedepo.randomness import Purpose, stream
 from fedepo.splits import FOLDS, SPLITS, TRAIN, VALIDATION, hold_out
 
+_TORCH_BYTES = 400 * 2**20
+_MODELS_PER_ACTOR = 5
+
 
 @dataclass
 class TorchClients(Clients):
@@ -57,7 +60,6 @@ class TorchClients(Clients):
     default_dtype: torch.dtype = field(default_factory=torch.get_default_dtype)
 
     has_rows = True
-    actor_bytes = 400 * 2**20
 
     @classmethod
     def of(
@@ -78,6 +80,9 @@ class TorchClients(Clients):
     def __post_init__(self) -> None:
         self.sizes, self.splits = self.data[TRAIN].sizes, tuple(self.data)
         self.dtype = precision(self.module)
+        self.parameters = sum(each.numel() for each in trained_parameters(self.module))
+        model_bytes = self.parameters * np.dtype(self.dtype).itemsize
+        self.actor_bytes = _TORCH_BYTES + _MODELS_PER_ACTOR * model_bytes
         self.noisy = self.profile.random or self.data[TRAIN].random
         self.read_only = not any(rows.lazy for rows in self.data.values())
         convex = self.criterion.convex and affine_layers(self.module) and not self.noisy

@@ -173,14 +173,10 @@ class TorchWorker(Worker):
 
     def _rounding(self, w: Floats, buffers: Buffers, member: int, loss: float) -> float:
         """Where large terms cancel, as on raw features, it is what the weights' last bits do."""
-        jitter = (
-            4
-            * np.finfo(self._network.dtype).eps
-            * np.random.default_rng(0).normal(size=(4, len(w)))
-        )
+        size, rng = 4 * np.finfo(self._network.dtype).eps, np.random.default_rng(0)
+        jittered = (w * (1 + size * rng.normal(size=len(w))) for _ in range(4))
         modules = (
-            with_vector(self._module, each, buffers).to(self._network.device)
-            for each in w * (1 + jitter)
+            with_vector(self._module, each, buffers).to(self._network.device) for each in jittered
         )
         one, train = np.array([member]), self._data[TRAIN]
         return 8 * max(

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm, _NormBase
 
-from fedepo.arrays import Array, Floats
+from fedepo.arrays import Array, Floats, vector_dtype
 from fedepo.errors import InputError
 from fedepo.objectives.worker import Buffers
 
@@ -29,9 +29,10 @@ def trained_parameters(module: nn.Module) -> list[nn.Parameter]:
 
 
 def vector_of(module: nn.Module) -> Floats:
-    """The module's w, in float64."""
+    """The module's w, in its `vector_dtype`."""
     parts = [parameter.detach().reshape(-1) for parameter in trained_parameters(module)]
-    return torch.cat(parts).cpu().double().numpy()
+    w = torch.cat(parts).cpu().numpy()
+    return w.astype(vector_dtype(w), copy=False)
 
 
 def _copy(module: nn.Module) -> nn.Module:
