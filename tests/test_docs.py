@@ -27,6 +27,7 @@ def blocks(page, language):
         "docs/metrics.md",
         "docs/diagnoses.md",
         "docs/generalization.md",
+        "docs/groups.md",
         "docs/cluster.md",
         "docs/comparing.md",
     ],
