@@ -26,7 +26,7 @@ from fedepo.api.estimator_inputs import (
     rows_by_client,
 )
 from fedepo.api.options import run_config
-from fedepo.api.run import run_problem
+from fedepo.api.run import run_problem, warn_about_groups
 from fedepo.arrays import Array, Floats
 from fedepo.config import Seed, check
 from fedepo.errors import InputError, lookup
@@ -130,8 +130,7 @@ class _FairEstimator(BaseEstimator, ABC):
             fair_to=self.fair_to,
             seed=seed,
         )
-        for note in problem.notes:
-            warnings.warn(f"sensitive_features: {note}", stacklevel=2)
+        warn_about_groups(problem)
         problem = replace(  # so that a diagnosis can name the classes and the columns
             problem,
             description={"classes": [str(each) for each in getattr(self, "classes_", ())]},
