@@ -56,6 +56,7 @@ def main() -> None:
     parser.add_argument("--clients", type=int, nargs="+", default=[50])
     parser.add_argument("--backends", nargs="+", default=["local", "ray"])
     parser.add_argument("--losses", nargs="+", default=["exact", "batches"])
+    parser.add_argument("--actors", type=int, default=2)
     parser.add_argument("--rounds", type=int, default=8)
     parser.add_argument("--checkpoints", action="store_true", help="give each run a folder")
     given = parser.parse_args()
@@ -63,6 +64,7 @@ def main() -> None:
     print("| --- " * 6 + "|")
     for backend in given.backends:
         options = {"backend": backend, "rounds": given.rounds, "evaluate_every": 3}
+        options |= {"actors": given.actors} if backend == "ray" else {}
         idle = peak(TINY, max(given.clients), given.checkpoints, options)
         for losses, clients in itertools.product(given.losses, given.clients):
             batches = {"batch_size": BATCH_SIZE} if losses == "batches" else {}
