@@ -254,3 +254,16 @@ def test_a_run_resumes_bit_for_bit_and_notices_other_groups(tmp_path):
 def test_bad_groups_are_refused_in_words(options, words):
     with pytest.raises(fedepo.InputError, match=words):
         train(**options)
+
+
+def test_a_weight_counts_as_repeating_the_row_across_clients():
+    owners = DEALS["at random"]
+    counts = 1 + owners + np.arange(120) % 2
+    weights = {f"site {k}": counts[owners == k] for k in range(5)}
+    result = train(sample_weight=weights)
+    w = cp.Variable(4)
+    losses = cp.logistic(cp.multiply(1 - 2 * Y, X @ w[:3] + w[3]))
+    means = [losses[at] @ counts[at] / counts[at].sum() for at in (each == GROUP for each in NAMES)]
+    best = cp.Problem(cp.Minimize(cp.max(cp.hstack(means)) + L2 / 2 * cp.sum_squares(w)))
+    assert result.worst_weighted_loss == approx(best.solve(solver=cp.CLARABEL), abs=1e-6)
+    assert result.lower_bound == approx(best.value, abs=1e-6)

@@ -58,7 +58,7 @@ def torch_clients(
             criterion = weighted(criterion)
             for split, rows in data.items():
                 own = weights if split == TRAIN else {}
-                data[split] = WeightedRows.of(rows, own, splits[TRAIN], reader.dtype)
+                data[split] = WeightedRows.of(rows, own, splits[TRAIN], reader.dtype, bool(groups))
         return TorchClients.of(module, criterion, l2, names, data)
 
     with ambient.pinned(torch.get_default_dtype()):

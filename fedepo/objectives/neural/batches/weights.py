@@ -27,14 +27,24 @@ class WeightedRows(Rows):
 
     @classmethod
     def of(
-        cls, source: Rows, given: Mapping[str, Any], clients: Mapping[str, Any], dtype: str
+        cls,
+        source: Rows,
+        given: Mapping[str, Any],
+        clients: Mapping[str, Any],
+        dtype: str,
+        grouped: bool,
     ) -> Self:
-        """`clients` is the data as it was given. A client that `given` lacks has weights of 1."""
+        """`clients` is the data as it was given. A client that `given` lacks has weights of 1.
+
+        Only ratios matter, and float32 holds these: within a client or, if `grouped`, over all.
+        """
         parts = [
             np.ones(size) if given.get(name) is None else _checked(given[name], data, size, name)
             for (name, data), size in zip(clients.items(), source.sizes.tolist(), strict=True)
         ]
-        return cls(source, np.concatenate(parts, dtype=dtype))
+        parts = [np.concatenate(parts)] if grouped else parts
+        scaled = [each / each.mean() if len(each) else each for each in parts]
+        return cls(source, np.concatenate(scaled, dtype=dtype))
 
     def targets(self) -> Array | None:
         return self.source.targets()
@@ -63,4 +73,4 @@ def _checked(given: Any, data: Any, size: int, name: str) -> Array:
         raise InputError(f"{place} has shape {weights.shape}, but the client has {size:,} rows.")
     if not (np.isfinite(weights).all() and weights.min() >= 0 and weights.any()):
         raise InputError(f"{place} should be finite numbers of at least 0, and not all 0.")
-    return weights / weights.mean()  # only their ratios matter, and float32 holds these
+    return weights
