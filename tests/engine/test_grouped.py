@@ -267,3 +267,13 @@ def test_a_weight_counts_as_repeating_the_row_across_clients():
     best = cp.Problem(cp.Minimize(cp.max(cp.hstack(means)) + L2 / 2 * cp.sum_squares(w)))
     assert result.worst_weighted_loss == approx(best.solve(solver=cp.CLARABEL), abs=1e-6)
     assert result.lower_bound == approx(best.value, abs=1e-6)
+
+
+def test_a_group_in_which_no_row_counts_is_refused():
+    clients, groups = dealt(DEALS["at random"], y=np.where(GROUP == "c", -100, Y))
+    with pytest.raises(fedepo.InputError, match='group "c": every training row has an ignored'):
+        fedepo.Problem.from_torch(nn.Linear(3, 2), clients, groups=groups)
+    weights = {name: 1.0 * (own != "c") for name, own in groups.items()}
+    with pytest.raises(fedepo.InputError, match='group "c"'):
+        train(sample_weight=weights)
+    assert train(sample_weight=weights, fair_to="clients", rounds=1).groups[2].train_loss is None

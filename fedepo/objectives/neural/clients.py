@@ -22,6 +22,7 @@ from fedepo.objectives.groups import Groups
 from fedepo.objectives.linear import LinearForm
 from fedepo.objectives.neural import ambient
 from fedepo.objectives.neural.batches.batch import leaves
+from fedepo.objectives.neural.batches.checks import check_groups_count
 from fedepo.objectives.neural.batches.folds import Folds
 from fedepo.objectives.neural.batches.store import Rows, rows_of
 from fedepo.objectives.neural.gradients.forward import ChunkedForward
@@ -105,9 +106,12 @@ class TorchClients(Clients):
             if criterion.unreduced is None:
                 raise InputError(
                     "groups need one loss per row, but this loss gives one for the whole batch. "
-                    "Give one of torch's losses, or a callable that leaves the rows unreduced."
+                    "Give one of torch's losses, or a callable that leaves the rows unreduced; or "
+                    'set fair_to to "clients", which reports the groups without optimising them.'
                 )
             criterion = criterion._replace(per_row=criterion.unreduced)
+        if groups.optimised:
+            check_groups_count(self.data[TRAIN], criterion, groups)
         with ambient.pinned(self.default_dtype):
             two = dry_run(
                 partial(has_two_classes, self.module, criterion), self.data[TRAIN], self.names

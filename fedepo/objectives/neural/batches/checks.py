@@ -8,6 +8,7 @@ import torch
 from torch import nn
 
 from fedepo.errors import ClientError, InputError
+from fedepo.objectives.groups import Groups
 from fedepo.objectives.neural.batches.batch import Batch, leaves
 from fedepo.objectives.neural.batches.store import Rows
 from fedepo.objectives.neural.losses.base import Criterion
@@ -64,6 +65,22 @@ def check_labels(rows: Rows, split: str, names: Sequence[str], classes: int, ign
                 f'client "{names[int(labelled.argmin())]}": every label is the ignored {ignored}, '
                 "so it has no loss. Leave the client out."
             )
+
+
+def check_groups_count(rows: Rows, criterion: Criterion, groups: Groups) -> None:
+    """A group in which no training row counts has no loss to optimise."""
+    if criterion.mass is None:
+        return
+    counted = np.zeros(len(groups.names), dtype=bool)
+    for start, batch in rows.chunks():
+        ids = groups.ids[TRAIN][start : start + len(batch)]
+        counted[ids[criterion.mass(batch.targets).numpy() != 0]] = True
+        if counted.all():
+            return
+    raise InputError(
+        f'group "{groups.names[int(counted.argmin())]}": every training row has an ignored label '
+        "or a weight of 0, so it has no loss. Leave its rows out, or put them in another group."
+    )
 
 
 def check_binary(rows: Rows, split: str, names: Sequence[str]) -> None:
