@@ -201,3 +201,14 @@ def test_a_trial_point_that_is_edited_in_place_is_evaluated_again():
 
     fedepo.minimize([lambda w: (w @ w, 2 * w)], [1.0], algorithm=Edits(), rounds=1, backend="local")
     assert seen == [1, 4]
+
+
+def test_a_spectral_norm_that_starts_settled_is_trained_and_scored():
+    torch.manual_seed(0)
+    model, x = nn.utils.parametrizations.spectral_norm(nn.Linear(3, 2)), torch.randn(2, 20, 3)
+    for _ in range(200):
+        model(x)
+    clients = [(own, (own[:, 0] > 0).long()) for own in x]
+    result = fedepo.train(model, clients, algorithm=fedepo.AFL(0.5), rounds=3, backend="local")
+    plain = [nn.functional.cross_entropy(result.model(x), y).item() for x, y in clients]
+    assert result.losses == pytest.approx(plain)

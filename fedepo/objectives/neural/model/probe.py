@@ -103,6 +103,7 @@ def _losses(network: Network, criterion: Criterion, batch: Batch) -> Tensor:
 def _probe(module: nn.Module, criterion: Criterion, batch: Batch) -> ModelProfile:
     network = Network(module, "cpu")
     w, before = network.flat.clone(), rng.position()
+    versions = {name: each._version for name, each in network.module.named_buffers()}
     given = batch.clone()
     losses = _losses(network, criterion, given)
     if any(
@@ -115,7 +116,7 @@ def _probe(module: nn.Module, criterion: Criterion, batch: Batch) -> ModelProfil
     if not _reaches(losses, network.parameters):
         raise InputError("the loss does not depend on any trainable parameter of the model.")
     random = rng.position() != before
-    stateful = _changed_buffers(network)
+    stateful = _changed_buffers(network, versions)
     graph, passing, inputs = _memory(network, criterion, batch)
     normalises = any(isinstance(norm, _BatchNorm) for norm in network.norms)
     return ModelProfile(
@@ -150,12 +151,14 @@ def _reaches(losses: Tensor, parameters: Sequence[Tensor]) -> bool:
     return any(part is not None for part in parts)
 
 
-def _changed_buffers(network: Network) -> tuple[str, ...]:
+def _changed_buffers(network: Network, versions: dict[str, int]) -> tuple[str, ...]:
+    """A write counts even if it left the value as it was, as a settled power iteration does."""
     now = dict(network.module.named_buffers())
     return tuple(
         name
         for name, initial in network.initial_buffers.items()
         if network.layers[name.rpartition(".")[0]] in network.norms
+        or now[name]._version > versions[name]
         or not torch.equal(initial, now[name])
     )
 
