@@ -1,5 +1,6 @@
 """The projected augmented Lagrangian: the default algorithm."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from decimal import ROUND_FLOOR, Context
@@ -134,6 +135,8 @@ class EPOALPlus(Algorithm):
             shown = Context(prec=7, rounding=ROUND_FLOOR).create_decimal(bound)
             gap = record.objective - bound
             yield f"No model has a {what} below {shown:g} (gap {gap:.1e})."
+        elif setting.convexity and record.bound == -math.inf:
+            yield "The lower bound could not be confirmed, so none is claimed."
         else:
             if setting.convexity:
                 yield f"The losses are not {setting.convexity:g}-strongly convex, as was claimed."

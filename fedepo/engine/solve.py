@@ -61,6 +61,8 @@ def solve(
                     run.status = "interrupted"
                     if scored is None:
                         notes = [_UNCHOSEN if problem.generalize and not selection else _UNSCORED]
+                    elif clients.groups and grouped is None:
+                        notes = [_UNSCORED.replace("clients", "groups")]
                 finally:
                     if unaudited:
                         _audit(run, None)

@@ -277,3 +277,14 @@ def test_a_group_in_which_no_row_counts_is_refused():
     with pytest.raises(fedepo.InputError, match='group "c"'):
         train(sample_weight=weights)
     assert train(sample_weight=weights, fair_to="clients", rounds=1).groups[2].train_loss is None
+
+
+def test_an_interruption_of_the_scoring_says_what_is_missing(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Server, "score_groups", interrupt)
+    result = train(rounds=5)
+    assert (result.status, result.lower_bound) == ("interrupted", None)
+    assert "The groups were not scored" in result.message
+    assert "could not be confirmed" in result.message and "convex" not in result.message
