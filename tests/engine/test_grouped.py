@@ -41,10 +41,10 @@ def dealt(owners, x=X, y=Y, group=GROUP):
     return {k: (x[at], y[at]) for k, at in rows.items()}, {k: group[at] for k, at in rows.items()}
 
 
-def train(deal="at random", model=None, **options):
+def train(deal="at random", model=None, loss="bce-with-logits", **options):
     clients, groups = dealt(DEALS[deal])
     options = {"groups": groups, "l2": L2, "backend": "local", "threads": 1} | options
-    return fedepo.train(model or seeded(nn.Linear(3, 1)), clients, "bce-with-logits", **options)
+    return fedepo.train(model or seeded(nn.Linear(3, 1)), clients, loss, **options)
 
 
 def on_pooled_groups(**options):
@@ -256,17 +256,22 @@ def test_bad_groups_are_refused_in_words(options, words):
         train(**options)
 
 
-def test_a_weight_counts_as_repeating_the_row_across_clients():
+def unreduced(outputs, y):
+    return functional.softplus((1 - 2 * y.flatten()) * outputs.flatten())
+
+
+@pytest.mark.parametrize("loss", ["bce-with-logits", unreduced])
+def test_a_weight_counts_as_repeating_the_row_across_clients(loss):
     owners = DEALS["at random"]
     counts = 1 + owners + np.arange(120) % 2
     weights = {f"site {k}": counts[owners == k] for k in range(5)}
-    result = train(sample_weight=weights)
+    result = train(loss=loss, sample_weight=weights)
     w = cp.Variable(4)
     losses = cp.logistic(cp.multiply(1 - 2 * Y, X @ w[:3] + w[3]))
     means = [losses[at] @ counts[at] / counts[at].sum() for at in (each == GROUP for each in NAMES)]
     best = cp.Problem(cp.Minimize(cp.max(cp.hstack(means)) + L2 / 2 * cp.sum_squares(w)))
     assert result.worst_weighted_loss == approx(best.solve(solver=cp.CLARABEL), abs=1e-6)
-    assert result.lower_bound == approx(best.value, abs=1e-6)
+    assert result.lower_bound == (None if callable(loss) else approx(best.value, abs=1e-6))
 
 
 def test_a_group_in_which_no_row_counts_is_refused():

@@ -39,5 +39,10 @@ def weighted(criterion: Criterion) -> Criterion:
         )
     rows = _Weighted(criterion, unreduced)
     return criterion._replace(
-        per_row=rows.per_row, mass=rows.mass, whole=rows.whole, scored=rows.scored, closed_form=None
+        per_row=rows.per_row,
+        unreduced=rows.per_row,
+        mass=rows.mass,
+        whole=rows.whole,
+        scored=rows.scored,
+        closed_form=None,
     )
