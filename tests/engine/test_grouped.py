@@ -293,3 +293,12 @@ def test_an_interruption_of_the_scoring_says_what_is_missing(monkeypatch):
     assert (result.status, result.lower_bound) == ("interrupted", None)
     assert "The groups were not scored" in result.message
     assert "could not be confirmed" in result.message and "convex" not in result.message
+
+
+def test_a_model_that_mixes_rows_is_scored_on_its_clients_batches():
+    norm = nn.BatchNorm1d(3, track_running_stats=False)
+    result = train(model=seeded(nn.Sequential(norm, nn.Linear(3, 1))), l2=0, rounds=3)
+    clients, groups = dealt(DEALS["at random"])
+    rows = [unreduced(result.model(torch.tensor(x)), torch.tensor(y)) for x, y in clients.values()]
+    losses, group = torch.cat(rows).detach().numpy(), np.concatenate(list(groups.values()))
+    assert result.losses == approx([losses[group == name].mean() for name in NAMES])

@@ -5,10 +5,11 @@ It takes the module as it is returned, one client at a time, with the user's own
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from fedepo.arrays import Indices
 from fedepo.metrics.base import Metric, Predictions
@@ -64,11 +65,16 @@ def plain_group_sums(
 ) -> Iterator[tuple[int, _Sums]]:
     """A group, and the sums over some of its rows, until all the members' rows are done."""
     summed = _Summer(module, passes, metrics)
+    # Where a row's output may depend on its batch, that is its client's, as in training.
+    together = passes.profile.mixes and (passes.criterion.separable or passes.criterion.unreduced)
     for member in members.tolist():
         try:
             for rows, batch in _pieces(passes, data, member):
+                outputs: Any = summed.outputs(batch.clone()) if together else None
+                by_row = isinstance(outputs, Tensor) and outputs.shape[:1] == (len(batch),)
                 for group in np.unique(groups[rows]).tolist():
-                    yield group, summed([batch[np.flatnonzero(groups[rows] == group)]])
+                    at = np.flatnonzero(groups[rows] == group)
+                    yield group, summed([batch[at]], outputs[at] if by_row else None)
         except Exception as error:
             raise client_error(passes.names[member], error) from None
 
@@ -90,14 +96,18 @@ class _Summer:
         self._module, self._criterion, self._metrics = module, passes.criterion, metrics
         self._buffers = {name: module.get_buffer(name).clone() for name in passes.profile.stateful}
 
-    def __call__(self, batches: Iterable[Batch]) -> _Sums:
-        module, criterion, predictor = self._module, self._criterion, self._criterion.predictor
+    def outputs(self, batch: Batch) -> Any:
+        for name, value in self._buffers.items():  # no client sees what another left there
+            self._module.get_buffer(name).copy_(value)
+        return self._criterion.outputs(self._module, batch)
+
+    def __call__(self, batches: Iterable[Batch], known: Tensor | None = None) -> _Sums:
+        """`known` are the outputs of a lone batch."""
+        criterion, predictor = self._criterion, self._criterion.predictor
         probabilities = any(metric.response == "predict_proba" for metric in self._metrics)
         total, mass, parts = 0.0, 0.0, []
         for batch in batches:
-            for name, value in self._buffers.items():  # no client sees what another left there
-                module.get_buffer(name).copy_(value)
-            outputs, targets = criterion.outputs(module, batch), batch.targets
+            outputs, targets = self.outputs(batch) if known is None else known, batch.targets
             weight = len(batch) if criterion.mass is None else float(criterion.mass(targets).sum())
             if weight:
                 total += weight * float(criterion.of_batch(outputs, targets))
