@@ -147,7 +147,7 @@ def test_figures_equal_fairlearns_and_the_counts_a_crosstab():
         expected = {"loss": sk.log_loss(*own), "auc": sk.roc_auc_score(*own)}
         assert record.metrics["test"] == approx(dict(frame.by_group.loc[record.name]) | expected)
     assert result.losses == approx([record.train_loss for record in result.groups])
-    assert (result.group_counts.to_numpy() == pd.crosstab(DEALS["at random"], GROUP)).all(None)
+    assert (result.group_counts.to_numpy() == pd.crosstab(DEALS["at random"], GROUP)).all(axis=None)
     assert sum(client.weight for client in result.clients) == approx(1)
 
 

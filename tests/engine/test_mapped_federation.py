@@ -83,7 +83,9 @@ def test_every_algorithm_acts_as_on_the_shrunk_functions(name):
 @pytest.mark.parametrize("name", ALGORITHMS)
 def test_with_sampling_batches_and_local_steps_the_figures_stay_true(name):
     kind = ALGORITHMS[name]
-    algorithm = kind(0.01, local_steps=2) if "local_steps" in kind.field_names() else kind()
+    algorithm = (
+        kind(step_size=0.01, local_steps=2) if "local_steps" in kind.field_names() else kind()
+    )
     result = train(10, algorithm=algorithm, rounds=5, clients_per_round=2, batch_size=3)
     assert result.worst_weighted_loss == approx(max(shrunk(own_losses(result.w), 10)))
     assert result.w.any()
