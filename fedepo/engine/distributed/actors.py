@@ -14,7 +14,7 @@ from ray.actor import ActorHandle
 from threadpoolctl import threadpool_limits
 
 from fedepo.arrays import Indices
-from fedepo.engine.distributed.allocator import collector_paused, keep_freed_memory
+from fedepo.engine.distributed.allocator import keep_freed_memory
 from fedepo.engine.distributed.payload import Payload, pack
 from fedepo.engine.distributed.transport import RayTransport, SocketTransport, Transport
 from fedepo.engine.distributed.workers import ActorLostError, RemoteWorkers
@@ -36,8 +36,7 @@ class ClientActor:
         """Open the clients. Returns the address at which `serve` will answer, if asked to."""
         keep_freed_memory()
         self._open = ExitStack()
-        with collector_paused():  # opening the payload imports torch
-            clients = payload.open()
+        clients = payload.open()
         threadpool_limits(threads)
         clients.check_device(device)
         self._worker = self._open.enter_context(clients.open(threads, device))

@@ -1,11 +1,8 @@
 """Tunes how an actor's process manages memory. The caller's own process is left alone."""
 
 import ctypes
-import gc
 import os
 import platform
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
 _TUNING = ("GLIBC_TUNABLES", "MALLOC_TRIM_", "MALLOC_MMAP_")  # the user's choice stands
@@ -20,14 +17,3 @@ def keep_freed_memory() -> None:
         libc = ctypes.CDLL(None)
         libc.mallopt(_M_TRIM_THRESHOLD, _KEPT_BYTES)
         libc.mallopt(_M_MMAP_THRESHOLD, _LARGEST_BLOCK_BYTES)
-
-
-@contextmanager
-def collector_paused() -> Iterator[None]:
-    """For a block that makes many objects that stay. The collector never scans them again."""
-    gc.disable()
-    try:
-        yield
-    finally:
-        gc.freeze()
-        gc.enable()

@@ -57,6 +57,8 @@ def _search(search: Search, driver: Driver) -> Selection:
     l2 = _L2_WITHOUT_EVIDENCE if problem.l2 is None else problem.l2
     cautious = Candidate(search.given or POOLED, l2)
     reason = f"the {problem.unit}s are too small to hold any out"
+    if search.validated:
+        reason = "no validation row belongs to a group that training has"
     return Selection((cautious,), 0, 0, "no rows", reason, problem.w0)
 
 
