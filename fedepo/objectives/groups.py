@@ -94,7 +94,8 @@ class Groups:
         notes = []
         if BLANK in self.names:
             count = self.sizes[list(self.names).index(BLANK)]
-            notes.append(f'{count:,} training rows name no group, and form the group "{BLANK}".')
+            rows = "1 training row names" if count == 1 else f"{count:,} training rows name"
+            notes.append(f'{rows} no group. Such rows form the group "{BLANK}".')
         if self.unseen:
             notes.append(
                 f"no training row belongs to {listing(self.unseen)}. Such a group is reported, "
