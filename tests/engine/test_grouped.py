@@ -10,6 +10,7 @@ from pytest import approx
 from sklearn import metrics as sk
 from torch import nn
 from torch.nn import functional
+from torch.nn.utils.rnn import pad_sequence
 
 import fedepo
 from fedepo.algorithms.registry import ALGORITHMS
@@ -158,6 +159,26 @@ def test_class_weights_and_batch_norm_give_the_returned_models_losses():
     result = fedepo.train(model, clients, loss, groups=groups, rounds=5, backend="local")
     outputs, y = result.model(torch.tensor(X)), torch.tensor(Y)
     assert result.losses == approx([loss(outputs[a == GROUP], y[a == GROUP]).item() for a in NAMES])
+
+
+def test_clients_whose_batches_are_padded_to_different_lengths():
+    class Tagger(nn.Embedding):
+        def forward(self, tokens):
+            return super().forward(tokens).transpose(1, 2)
+
+    def collate(samples):
+        tokens, tags = zip(*samples, strict=True)
+        return pad_sequence(tokens, batch_first=True), pad_sequence(tags, True, -100)
+
+    lengths = {"short": (2, 3, 1, 3), "long": (7, 4, 6, 5)}
+    clients = {k: [(t := torch.arange(n), t % 4) for n in own] for k, own in lengths.items()}
+    groups = {"short": list("abab"), "long": list("aabc")}
+    options = {"collate_fn": collate, "groups": groups, "rounds": 3, "backend": "local"}
+    result = fedepo.train(seeded(Tagger(7, 4)), clients, "cross-entropy", **options)
+    for record, own in zip(result.groups, ((2, 1, 7, 4), (3, 3, 6), (5,)), strict=True):
+        tokens = torch.cat([torch.arange(n) for n in own])[None]
+        loss = functional.cross_entropy(result.model(tokens), tokens % 4)
+        assert record.train_loss == approx(loss.item())
 
 
 def test_a_callable_loss_must_leave_the_rows_unreduced():

@@ -81,10 +81,11 @@ class Rows(ABC):
 
     def chunks(self) -> Iterator[tuple[int, Batch]]:
         """All the rows, a few megabytes at a time, each piece with its first row's index."""
-        total = int(self.offsets[-1])
         step = max(1, _CHUNK_BYTES // self.take(slice(0, 1)).row_bytes)
-        for start in range(0, total, step):
-            yield start, self.take(slice(start, min(start + step, total)))
+        bounds = self.offsets if self.padded else self.offsets[[0, -1]]
+        for first, end in pairwise(bounds.tolist()):
+            for start in range(first, end, step):
+                yield start, self.take(slice(start, min(start + step, end)))
 
     def fingerprint(self) -> str:
         """Reading a Dataset whole may take hours, so a sample stands for it, or its length."""
