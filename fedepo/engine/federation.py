@@ -24,7 +24,7 @@ class Channel:
     def __init__(self, job: Job, worker: Worker) -> None:
         self.job, self.worker = job, worker
         self.everyone = np.arange(len(job.setting.names))
-        self.number_bytes = 4 if job.setting.precision > 1e-10 else 8
+        self.number_bytes = job.dtype.itemsize
         #: The model and the participants whose forward pass the worker holds, and their losses.
         self.w: Floats | None = None
         #: Its content then, since an algorithm may edit a scratch array in place.

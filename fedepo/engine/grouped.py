@@ -38,7 +38,7 @@ class GroupsAsClients(Worker):
     def __init__(self, job: Job, clients: Worker) -> None:
         assert job.group_cells is not None
         self._plan, self._cells, self._clients = job.plan, job.group_cells, clients
-        self._dtype = np.float32 if job.setting.precision > 1e-10 else np.float64
+        self._dtype = job.dtype
         self._everyone = np.arange(self._cells.shape[0])
 
     def sampled(self, round: int) -> Indices:
@@ -55,7 +55,7 @@ class GroupsAsClients(Worker):
         if clients is not self._everyone and not np.isin(members, self.held_by(clients)).all():
             clients = self._everyone  # a rule has chosen groups that the sample lacks
         sums, mass = self._clients.by_group("losses", clients, self._cast(w), sampler)
-        mass[mass == 0] = 1  # rows whose labels are all ignored have no loss
+        mass = _divisors(mass)
         self._last = clients, members, mass
         return np.asarray((sums / mass)[members])
 
@@ -94,7 +94,7 @@ class GroupsAsClients(Worker):
 
     def measure(self, w: Floats, members: Indices) -> Floats:
         sums, mass = self._ask("measure", self._cast(w))
-        return np.asarray((sums / np.where(mass == 0, 1, mass))[members])
+        return np.asarray((sums / _divisors(mass))[members])
 
     def statistics(self, w: Floats, members: Indices) -> dict[str, tuple[Array, float]]:
         return self._clients.statistics(w, self._everyone)
@@ -105,14 +105,14 @@ class GroupsAsClients(Worker):
 
     def tangent(self, w: Floats, members: Indices, weights: Floats) -> Floats:
         mass = self._ask("measure", self._cast(w))[1]
-        return np.asarray(self._ask("tangent", w, weights / np.where(mass == 0, 1, mass)))
+        return np.asarray(self._ask("tangent", w, weights / _divisors(mass)))
 
     def loss_moments(
         self, models: Sequence[tuple[Floats, Buffers]], members: Indices, rows: int | str
     ) -> Floats:
         moments, mass = self._ask("moments", [(self._cast(w), b) for w, b in models], rows)
         scales = np.ones((len(mass), 1, 1 + len(models)))
-        scales[:, 0, 1:] = (moments[:, :, 0, 0].sum(1) / np.where(mass == 0, 1, mass))[:, None]
+        scales[:, 0, 1:] = (moments[:, :, 0, 0].sum(1) / _divisors(mass))[:, None]
         return np.asarray(moments * scales[..., None] * scales[:, :, None])
 
     def linear_fits(
@@ -126,6 +126,11 @@ class GroupsAsClients(Worker):
 
     def _cast(self, w: Floats) -> Floats:
         return w.astype(self._dtype, copy=False)
+
+
+def _divisors(mass: Floats) -> Floats:
+    """Rows whose labels are all ignored have no loss."""
+    return np.where(mass == 0, 1, mass)
 
 
 def channel_for(job: Job, worker: Worker) -> Channel:

@@ -2,7 +2,7 @@
 
 import sys
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import numpy as np
 from pydantic import PositiveInt
@@ -107,6 +107,11 @@ class Job:
         return min(self.plan.rounds, self.last_round or self.plan.rounds)
 
     @property
+    def dtype(self) -> np.dtype[np.floating[Any]]:
+        """That in which the clients compute."""
+        return np.dtype(np.float32 if self.setting.precision > 1e-10 else np.float64)
+
+    @property
     def lean(self) -> bool:
         """Whether the model is large, and the algorithm lets the engine spare copies of it."""
         return len(self.w0) > LARGE and self.algorithm._lean
@@ -181,7 +186,5 @@ def require_room(job: Job, engine: Engine) -> None:
     copies, way_out = _DEFAULT_COPIES if job.lean else _FEWEST_COPIES, "Train fewer parameters"
     if engine.backend == "ray":
         copies, way_out = copies + _RAY_COPIES, f'{way_out}, or set engine.backend to "local"'
-    number_bytes = 4 if job.setting.precision > 1e-10 else 8
-    require_memory(
-        copies * len(job.w0) * number_bytes, f"training {len(job.w0):,} parameters", f"{way_out}."
-    )
+    needed = copies * len(job.w0) * job.dtype.itemsize
+    require_memory(needed, f"training {len(job.w0):,} parameters", f"{way_out}.")

@@ -25,6 +25,11 @@ class Predictions(NamedTuple):
     #: One column per class; with two classes, or for each of many labels, the chance of a 1.
     probabilities: Array | None = None
 
+    def take(self, rows: Array) -> "Predictions":
+        """By indices, or by a mask."""
+        chances = None if self.probabilities is None else self.probabilities[rows]
+        return Predictions(self.targets[rows], self.predicted[rows], chances)
+
     @classmethod
     def merged(cls, parts: Sequence["Predictions"]) -> "Predictions":
         targets, predicted, chances = zip(*parts, strict=True)

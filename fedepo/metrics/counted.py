@@ -19,15 +19,10 @@ class Counted(NamedTuple):
     def of(cls, predictions: Predictions) -> "Counted":
         table = np.column_stack([each for each in predictions if each is not None])
         _, rows, counts = np.unique(table, axis=0, return_index=True, return_counts=True)
-        return cls(_taken(predictions, rows), counts)
+        return cls(predictions.take(rows), counts)
 
     def expanded(self) -> Predictions:
-        return _taken(self.distinct, np.repeat(np.arange(len(self.counts)), self.counts))
-
-
-def _taken(predictions: Predictions, rows: Indices) -> Predictions:
-    targets, predicted, chances = predictions
-    return Predictions(targets[rows], predicted[rows], None if chances is None else chances[rows])
+        return self.distinct.take(np.repeat(np.arange(len(self.counts)), self.counts))
 
 
 def _share(predicted: Array) -> float:

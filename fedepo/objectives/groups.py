@@ -27,16 +27,17 @@ class Groups:
     #: Those with training rows, which can be objectives; and those seen only in other rows.
     names: Sequence[str]
     unseen: Sequence[str]
-    #: By split: each row's index into all the names, and where each client's rows start.
+    #: By split, each row's index into all the names.
     ids: Mapping[str, Indices]
-    offsets: Mapping[str, Indices]
+    #: Each client's number of training rows.
+    client_sizes: Indices
     #: True for each group's first training row. It is never held out, so no fit lacks a group.
     spared: Array
     #: Whether they are the objectives, or only reported.
     optimised: bool = True
 
     @classmethod
-    def of(cls, labels: Mapping[str, Array], offsets: Mapping[str, Indices]) -> Self:
+    def of(cls, labels: Mapping[str, Array], client_sizes: Indices) -> Self:
         """From each row's group as text, by split. A held-out split may be missing."""
         names, first = np.unique(labels[TRAIN], return_index=True)
         every = np.unique(np.concatenate(list(labels.values())))
@@ -48,7 +49,7 @@ class Groups:
             names.tolist(),
             every[order[len(names) :]].tolist(),
             {split: place[np.searchsorted(every, own)] for split, own in labels.items()},
-            {split: offsets[split] for split in labels},
+            client_sizes,
             spared,
         )
 
@@ -73,16 +74,16 @@ class Groups:
         """Clients × groups: the numbers of training rows. The server knows this much."""
         from scipy.sparse import csr_array
 
-        ids, sizes = self.ids[TRAIN], np.diff(self.offsets[TRAIN])
+        ids, sizes = self.ids[TRAIN], self.client_sizes
         owners = np.repeat(np.arange(len(sizes)), sizes)
         return csr_array((np.ones_like(ids), (owners, ids)), shape=(len(sizes), len(self.names)))
 
-    def subset(self, rows: Mapping[str, Indices], offsets: Mapping[str, Indices]) -> Self:
+    def subset(self, members: Indices, rows: Mapping[str, Indices]) -> Self:
         """Those of some clients' rows, under the same numbering."""
         return replace(
             self,
             ids={split: ids[rows[split]] for split, ids in self.ids.items()},
-            offsets={split: offsets[split] for split in self.ids},
+            client_sizes=self.client_sizes[members],
             spared=self.spared[rows[TRAIN]],
         )
 

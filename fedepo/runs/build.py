@@ -134,5 +134,5 @@ def _torch_clients(
     )
     if data.groups:
         labels = {split: group_labels(columns) for split, columns in data.groups.items()}
-        clients.groups = Groups.of(labels, {split: each.offsets for split, each in rows.items()})
+        clients.groups = Groups.of(labels, clients.sizes)
     return clients, vector_of(module)

@@ -92,8 +92,7 @@ class TorchClients(Clients):
     def subset(self, members: Indices) -> Self:
         data = {split: rows.subset(members) for split, rows in self.data.items()}
         groups = self.groups and self.groups.subset(
-            {split: rows_of(rows.offsets, members) for split, rows in self.data.items()},
-            {split: rows.offsets for split, rows in data.items()},
+            members, {split: rows_of(rows.offsets, members) for split, rows in self.data.items()}
         )
         names = [self.names[member] for member in members]
         return replace(self, names=names, data=data, ids=self.ids[members], groups=groups)
@@ -211,8 +210,7 @@ class TorchClients(Clients):
                 {VALIDATION: train.select(held)} if len(held) else {}
             )
         if groups:
-            offsets = {split: rows.offsets for split, rows in data.items()}
-            regrouped = Groups.of({split: labels[split] for split in data}, offsets)
+            regrouped = Groups.of({split: labels[split] for split in data}, data[TRAIN].sizes)
             groups = replace(regrouped, optimised=groups.optimised)
         return replace(self, data=data, groups=groups)
 

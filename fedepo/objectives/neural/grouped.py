@@ -124,9 +124,10 @@ class GroupedWorker(TorchWorker):
         parts: dict[tuple[str, int], list[Predictions]] = defaultdict(list)
         for own, (split, data) in zip(sums, self._data.items(), strict=True):
             if (ids := self._groups.ids.get(split)) is not None:
+                penalty = self._penalty() if split == TRAIN else 0.0
                 cells = plain_group_sums(module, self._passes, data, members, ids, self._metrics)
                 for group, (total, mass, predictions) in cells:
-                    own[:, group] += total + (split == TRAIN) * self._penalty() * mass, mass
+                    own[:, group] += total + penalty * mass, mass
                     parts[split, group] += predictions if self._metrics else []
         predictor = self._passes.criterion.predictor
         return sums, [

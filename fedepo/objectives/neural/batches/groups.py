@@ -30,7 +30,7 @@ def groups_from(
                 _labels(own.get(name), splits[split].get(name), size, f'{key} of client "{name}"')
                 for name, size in sizes
             ])  # fmt: skip
-    return Groups.of(labels, {split: rows.offsets for split, rows in data.items()})
+    return Groups.of(labels, data[TRAIN].sizes)
 
 
 def _labels(given: Any, data: Any, size: int, place: str) -> Array:

@@ -23,7 +23,7 @@ class Predictor(ABC):
     def merged(self, parts: Sequence[Predictions]) -> Predictions:
         """Where masks or padding leave no common columns, all entries form one."""
         if len({part.targets.shape[1:] for part in parts}) > 1:
-            parts = [_entries(part, np.ones(part.targets.shape, bool)) for part in parts]
+            parts = [part.take(np.ones(part.targets.shape, bool)) for part in parts]
         return Predictions.merged(parts)
 
 
@@ -82,12 +82,7 @@ class Numbers(Predictor):
 
 def _without_blanks(predictions: Predictions, targets: Tensor) -> Predictions:
     kept = _columns(~targets.isnan())
-    return predictions if kept.all() else _entries(predictions, kept)
-
-
-def _entries(predictions: Predictions, kept: Array) -> Predictions:
-    targets, predicted, chances = predictions
-    return Predictions(targets[kept], predicted[kept], None if chances is None else chances[kept])
+    return predictions if kept.all() else predictions.take(kept)
 
 
 def _array(values: Tensor) -> Array:
