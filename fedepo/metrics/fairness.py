@@ -16,7 +16,7 @@ ALWAYS: Directions = {LOSS: False, "accuracy": True}
 
 #: The summaries of a figure over the clients: those in its own unit, then those of its spread.
 LEVELS = ("worst_{}", "worst_10_percent_{}", "mean_{}")
-SPREADS = ("{}_variance", "{}_gini")
+SPREADS = ("{}_variance", "{}_gini", "{}_angle")
 
 
 def summary_key(summary: str, name: str) -> str:
@@ -57,11 +57,19 @@ def gini(values: Sequence[float]) -> float | None:
     return float(ranks @ ordered / (len(ordered) * ordered.sum())) if ordered.any() else 0.0
 
 
+def angle(values: Sequence[float]) -> float | None:
+    """Between the values and the vector of ones, in radians. Not defined for negative values.
+
+    Its cosine is the mean over the root mean square, but arccos loses half the digits near 0.
+    """
+    return None if min(values) < 0 else math.atan2(np.std(values), np.mean(values))
+
+
 def _summaries(figures: Sequence[float | None], higher: bool) -> dict[str, float | None]:
     if not (values := [value for value in figures if value is not None]):
         return dict.fromkeys(LEVELS + SPREADS)
     with np.errstate(all="ignore"):  # a diverged run's losses may overflow
         worst = min(values) if higher else max(values)
         levels = worst, worst_tenth(values, higher), float(np.mean(values))
-        spreads = float(np.var(values)), gini(values)
+        spreads = float(np.var(values)), gini(values), angle(values)
     return dict(zip(LEVELS + SPREADS, (*levels, *spreads), strict=True))

@@ -5,7 +5,15 @@ from itertools import product
 from typing import NamedTuple
 
 from fedepo.report import wording
-from fedepo.report.measures import ACCURACY, LOSS, MEAN, WORST, WORST_TENTH, metrics_in
+from fedepo.report.measures import (
+    ACCURACY,
+    LOSS,
+    MEAN,
+    SPREAD_FORMS,
+    WORST,
+    WORST_TENTH,
+    metrics_in,
+)
 from fedepo.report.method import (
     Statistic,
     criterion,
@@ -115,8 +123,10 @@ def details(board: Leaderboard) -> list[Table]:
                     Column(measure.key(split, level, unit), heading + measure.unit, measure.form)
                     for level, heading in levels.items()
                 ),
-                Column(measure.key(split, "{}_variance", unit), "Variance", rough),
-                Column(measure.key(split, "{}_gini", unit), "Gini", wording.share),
+                *(
+                    Column(measure.key(split, spread, unit), name.title(), form)
+                    for spread, (name, form) in SPREAD_FORMS.items()
+                ),
             ]
             tables.append(
                 _table(board, f"{unit.title()}s' {word} {measure.name}", columns, caption)

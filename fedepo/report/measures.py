@@ -7,13 +7,17 @@ from fedepo.engine.records import ClientResult
 from fedepo.metrics import builtin
 from fedepo.metrics.base import LOSS as LOSS_NAME
 from fedepo.metrics.counted import RATES
-from fedepo.metrics.fairness import ALWAYS, LEVELS, summary_key
-from fedepo.report.wording import count, number, percent, series
+from fedepo.metrics.fairness import ALWAYS, LEVELS, SPREADS, summary_key
+from fedepo.report.wording import count, number, percent, rough, series, share
 from fedepo.runs.formats import directions_in
 from fedepo.splits import SPLITS
 from fedepo.studies.leaderboard import column_name
 
 WORST, WORST_TENTH, MEAN = LEVELS
+#: Each spread's word and form.
+SPREAD_FORMS = dict(
+    zip(SPREADS, [("variance", rough), ("Gini", share), ("angle", share)], strict=True)
+)
 
 
 class Measure(NamedTuple):

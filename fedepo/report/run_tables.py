@@ -4,14 +4,13 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from fedepo.engine.records import ClientResult
-from fedepo.metrics.fairness import LEVELS, SPREADS, fairness, summary_key
-from fedepo.report.measures import ACCURACY, LOSS, MEAN, WORST, WORST_TENTH, Measure
+from fedepo.metrics.fairness import LEVELS, fairness, summary_key
+from fedepo.report.measures import ACCURACY, LOSS, MEAN, SPREAD_FORMS, WORST, WORST_TENTH, Measure
 from fedepo.report.table import Cell, Line, Table
-from fedepo.report.wording import number, rough, share, whole
+from fedepo.report.wording import number, share, whole
 from fedepo.splits import SPLITS, TRAIN
 
 _LEVELS = {WORST: "Worst", WORST_TENTH: "Worst-10 %", MEAN: "Mean"}
-_SPREADS = dict(zip(SPREADS, [("variance", rough), ("Gini", share)], strict=True))
 
 
 class _Column(NamedTuple):
@@ -74,7 +73,7 @@ def fairness_tables(
         for level in levels:
             heading = f"{_LEVELS[level]} {measure.name}{measure.unit}"
             columns.append(_Column(heading, values(level, rows), measure.form))
-        for spread, (word, form) in _SPREADS.items():
+        for spread, (word, form) in SPREAD_FORMS.items():
             columns.append(_Column(f"{measure.title} {word}", values(spread, rows), form))
     tables = [_table(title, "Data", [SPLITS[s].capitalize() for s in splits], columns, each)]
 
@@ -82,7 +81,7 @@ def fairness_tables(
     rows = [(metric, split) for metric in others for split in metric.splits(clients)]
     columns = [
         *(_Column(word, values(level, rows), number) for level, word in _LEVELS.items()),
-        *(_Column(word.title(), values(x, rows), form) for x, (word, form) in _SPREADS.items()),
+        *(_Column(word.title(), values(x, rows), form) for x, (word, form) in SPREAD_FORMS.items()),
     ]
     names = [f"{SPLITS[split].capitalize()} {metric.name}" for metric, split in rows]
     tables.append(_table(f"{title} by metric", "Metric", names, columns, each))

@@ -28,7 +28,7 @@ def percent(value: float | None, margin: float | None = None) -> str:
 
 
 def share(value: float | None, margin: float | None = None) -> str:
-    """A weight or a Gini coefficient, which is at most about 1."""
+    """A weight, a Gini coefficient or an angle, which is at most about 1."""
     if value is None or not abs(value) < 10:
         return number(value, margin)
     return _with_margin(value, margin, ".4f")
