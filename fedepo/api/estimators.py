@@ -200,15 +200,22 @@ class FairClassifier(ClassifierMixin, _FairEstimator):
         hidden: The widths of the hidden layers of "mlp".
         generalize: Choose the objective, `l2` and when to stop, on held-out rows.
         l2: By default it is chosen. Without `generalize`, 0.001 for "linear" and 0 for "mlp".
+        shrinkage: Count each client as if it had this many more rows, drawn from everybody.
+        preference: Weights by client label, or by group where groups are optimised.
         fair_to: With "clients", the groups of `sensitive_features` are only reported.
+        metrics: Names or `Metric`s, reported for each client in `result_`.
+        algorithm: By default `EPOALPlus()`.
+        rounds: The most rounds to run.
+        batch_size: Rows per client and step. By default all.
+        backend: "local" computes in this process, and "ray" on actors.
         random_state: Decides the folds, the batches and a network's first weights.
-        shrinkage, preference, metrics, algorithm, rounds, batch_size, backend: As in `train`.
 
     After `fit`, `result_` is the `Result` of `train`.
 
-    >>> X, y = [[0.0], [1.0], [2.0], [3.0]], ["low", "low", "high", "high"]
-    >>> FairClassifier().fit(X, y, clients=["a", "b", "b", "a"]).predict([[9.0]]).tolist()
-    ['high']
+    Examples:
+        >>> X, y = [[0.0], [1.0], [2.0], [3.0]], ["low", "low", "high", "high"]
+        >>> FairClassifier().fit(X, y, clients=["a", "b", "b", "a"]).predict([[9.0]]).tolist()
+        ['high']
     """
 
     def predict(self, X: Any) -> Array:

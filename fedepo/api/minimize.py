@@ -41,9 +41,10 @@ def minimize(
         resume: Continue the run in `out`.
         **options: `backend`, `seed`, `tolerance`, `actors` and the other scenario keys.
 
-    >>> clients = [lambda w: (w @ w, 2 * w), lambda w: ((w - 2) @ (w - 2), 2 * (w - 2))]
-    >>> minimize(clients, [5.0], backend="local").w.round(4)
-    array([1.])
+    Examples:
+        >>> clients = [lambda w: (w @ w, 2 * w), lambda w: ((w - 2) @ (w - 2), 2 * (w - 2))]
+        >>> minimize(clients, [5.0], backend="local").w.round(4)
+        array([1.])
     """
     config, folder = run_config(algorithm, rounds, options, minimize), output_folder(out, resume)
     problem = Problem.from_functions(

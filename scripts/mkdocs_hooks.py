@@ -1,0 +1,25 @@
+"""Lets the same Markdown be read in a checkout and as a site, which holds only docs/."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+from mkdocs.config.defaults import MkDocsConfig
+from mkdocs.structure.files import File, Files
+
+from fedepo.algorithms.registry import ALGORITHMS
+
+ROOT = Path(__file__).parent.parent
+
+
+def on_files(files: Files, config: MkDocsConfig) -> None:
+    """Add the files outside docs/ to which a page links."""
+    text = "".join(page.content_string for page in files.documentation_pages())
+    for name in sorted(set(re.findall(r"\]\(\.\./([^)#]+)", text))):
+        files.append(File.generated(config, name, abs_src_path=str(ROOT / name)))
+
+
+def on_page_markdown(markdown: str, **_: Any) -> str:
+    """Point links at those files, and list the built-in algorithms in the API reference."""
+    algorithms = "\n".join(f"::: fedepo.{kind.__name__}" for kind in ALGORITHMS.values())
+    return re.sub(r"\]\((\.\.|docs)/", "](", markdown).replace("<!-- algorithms -->", algorithms)
