@@ -6,6 +6,7 @@ The names exported here are the public interface. The modules behind them may ch
 from importlib.metadata import version
 from typing import TYPE_CHECKING
 
+from fedepo.algorithms.aaggff import AAggFF
 from fedepo.algorithms.afl import AFL
 from fedepo.algorithms.base import Algorithm, Answer, State, spread, unbiasing, uniform
 from fedepo.algorithms.drfa import DRFA
@@ -15,6 +16,8 @@ from fedepo.algorithms.epo_search import EPOSearch
 from fedepo.algorithms.fedavg import FedAvg
 from fedepo.algorithms.federation import Federation, Setting
 from fedepo.algorithms.fedfv import FedFV
+from fedepo.algorithms.fedlf import FedLF
+from fedepo.algorithms.fedmdfg import FedMDFG
 from fedepo.algorithms.fedmgda import FedMGDA
 from fedepo.algorithms.fedminmax import FedMinMax
 from fedepo.algorithms.group_dro import GroupDRO
@@ -62,6 +65,7 @@ __all__ = [
     "DRFA",
     "EPOAL",
     "TERM",
+    "AAggFF",
     "Algorithm",
     "Answer",
     "ClientError",
@@ -74,6 +78,8 @@ __all__ = [
     "FairRegressor",
     "FedAvg",
     "FedFV",
+    "FedLF",
+    "FedMDFG",
     "FedMGDA",
     "FedMinMax",
     "Federation",

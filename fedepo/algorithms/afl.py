@@ -15,7 +15,7 @@ from fedepo.algorithms.options import (
 from fedepo.algorithms.simplex import project
 from fedepo.algorithms.stopping import at_rest
 from fedepo.arrays import Floats
-from fedepo.config import Fraction, Positive
+from fedepo.config import Fraction, Positive, Share
 from fedepo.errors import InputError
 
 
@@ -47,6 +47,7 @@ class AFL(Algorithm):
     momentum: Fraction = MOMENTUM
     schedule: ScheduleName = "constant"
     averaging: bool = False
+    step_decay: Share = 1.0
 
     descend = options.descend
 
@@ -63,7 +64,8 @@ class AFL(Algorithm):
         scale = unbiasing(clients) * clients.preference
         ascent = spread(scale * clients.losses(state.w), clients)
         gradient = clients.weighted_gradient(scale * state.dual[clients.present])
-        w, moments = self.descend(state.w, gradient, state.moments, self.step_size, clients)
+        step_size = self.step_size * options.decay(self, clients)
+        w, moments = self.descend(state.w, gradient, state.moments, step_size, clients)
         return AFLState(
             w=w,
             dual=project(state.dual + self.dual_step_size * ascent),

@@ -78,6 +78,10 @@ class Algorithm(Config, ABC):
         """Whether to stop. By default: a tolerance is given and ‖Δw‖ is within it."""
         return at_rest(previous, state, setting, "w")
 
+    def exhausted(self, state: Any) -> bool:
+        """Whether the rule has reached a limit of its own, which ends the run as `rounds` does."""
+        return False
+
     def objective(self, weighted_losses: Floats) -> float:
         """The value that `Answer.lower_bound` bounds."""
         return float(weighted_losses.max())

@@ -13,7 +13,7 @@ from fedepo.algorithms.options import (
 from fedepo.algorithms.simplex import project
 from fedepo.algorithms.stopping import at_rest
 from fedepo.arrays import Floats, Indices
-from fedepo.config import Positive, Size
+from fedepo.config import Positive, Share, Size
 from fedepo.errors import InputError
 
 
@@ -36,6 +36,7 @@ class DRFA(Algorithm):
     _: KW_ONLY
     local_steps: Size = 1
     local_epochs: Size | None = None
+    step_decay: Share = 1.0
 
     one_step = property(options.is_one_step)
     work = property(options.local_work)
@@ -59,7 +60,8 @@ class DRFA(Algorithm):
         w = snapshot = state.w
         if len(chosen):
             peek = int(rng.integers(self.local_steps)) + 1
-            work = self.work if peek == self.local_steps else replace(self.work, peek=peek)
+            work = options.work_in(self, clients)
+            work = work if peek == self.local_steps else replace(work, peek=peek)
             updates = clients.among(chosen).train(state.w, work, weights).updates
             w, snapshot = state.w - updates[: len(w)], state.w - updates[-len(w) :]
         z = spread(unbiasing(clients) * clients.preference * clients.losses(snapshot), clients)

@@ -1,7 +1,7 @@
 """Federated averaging."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, Literal
 
 from fedepo.algorithms import options
 from fedepo.algorithms.base import Algorithm, Answer, spread, uniform
@@ -14,7 +14,7 @@ from fedepo.algorithms.options import (
     ScheduleName,
 )
 from fedepo.arrays import Floats
-from fedepo.config import Fraction, Positive, Size
+from fedepo.config import Fraction, Positive, Share, Size
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,10 @@ class FedAvg(Algorithm):
     averaging: bool = False
     local_steps: Size = 1
     local_epochs: Size | None = None
+    step_decay: Share = 1.0
     server_step_size: Positive | None = None
+    #: Whether a client counts by its number of rows, or all count the same.
+    weighting: Literal["size", "equal"] = "size"
 
     descend = options.descend
     server_step = options.server_step
@@ -66,12 +69,14 @@ class FedAvg(Algorithm):
 
 def averaging_step(rule: Any, state: OptimizerState, clients: Federation) -> OptimizerState:
     """A round of FedAvg with the rule's own `work` and server optimiser."""
-    shares, work = clients.sizes / clients.sizes.sum(), rule.work
+    shares, work = clients.sizes / clients.sizes.sum(), options.work_in(rule, clients)
+    if getattr(rule, "weighting", "size") == "equal":
+        shares = uniform(len(shares))
     if rule.one_step:
         losses, weights = clients.losses(state.w), shares * clients.preference
         if work.slope:
             weights *= [work.slope(v) for v in (clients.preference * losses).tolist()]
-        gradient = clients.weighted_gradient(weights)
+        gradient = clients.weighted_gradient(options.decay(rule, clients) * weights)
     else:
         gradient = clients.train(state.w, work, shares).updates / rule.step_size
     w, moments = rule.server_step(state.w, gradient, state.moments, clients)

@@ -32,6 +32,8 @@ class Setting(NamedTuple):
     batch_size: int | None
     #: "client"; or "group", where groups take the clients' place in all of this interface.
     unit: str = "client"
+    #: The sizes of the parameter tensors that make up w, in order. Empty for plain functions.
+    layers: Sequence[int] = ()
 
 
 class Federation(Protocol):

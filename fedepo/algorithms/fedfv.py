@@ -14,7 +14,7 @@ from fedepo.algorithms.options import (
     STEP_SIZE,
 )
 from fedepo.arrays import Floats, Indices
-from fedepo.config import Natural, Positive, Size
+from fedepo.config import Natural, Positive, Share, Size
 from fedepo.errors import InputError
 
 #: For each recent round, oldest first: the clients not heard from since, and their updates.
@@ -50,6 +50,7 @@ class FedFV(Algorithm):
     _: KW_ONLY
     local_steps: Size = 1
     local_epochs: Size | None = None
+    step_decay: Share = 1.0
 
     one_step = property(options.is_one_step)
     work = property(options.local_work)
@@ -70,7 +71,7 @@ class FedFV(Algorithm):
 
     def step(self, state: FedFVState, clients: Federation) -> FedFVState:
         weighted = clients.preference * clients.losses(state.w, whole=True)
-        updates, squared_norms, _ = clients.train(state.w, self.work)
+        updates, squared_norms, _ = clients.train(state.w, options.work_in(self, clients))
         weights = self._weights(updates @ updates.T, weighted)
         direction: Floats = weights @ updates
         past = _still_absent(state.past, clients.present)

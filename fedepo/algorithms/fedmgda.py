@@ -15,7 +15,7 @@ from fedepo.algorithms.options import (
     ScheduleName,
 )
 from fedepo.arrays import Floats
-from fedepo.config import Fraction, NonNegative, Positive, Size
+from fedepo.config import Fraction, NonNegative, Positive, Share, Size
 from fedepo.errors import InputError
 
 _SUM_WEIGHT = 1e4  # holds Σλ = 1 to about 1e-8
@@ -44,6 +44,7 @@ class FedMGDA(Algorithm):
     averaging: bool = False
     local_steps: Size = 1
     local_epochs: Size | None = None
+    step_decay: Share = 1.0
     #: η.
     server_step_size: Positive = 0.1
 
@@ -71,11 +72,12 @@ class FedMGDA(Algorithm):
         return OptimizerState(w, uniform(len(clients.present)))
 
     def step(self, state: OptimizerState, clients: Federation) -> OptimizerState:
-        updates = clients.train(state.w, self.work).updates
+        updates = clients.train(state.w, options.work_in(self, clients)).updates
         lengths = np.linalg.norm(updates, axis=1, keepdims=True)
         units = updates / np.where(lengths > 0, lengths, 1)
         weights = _shortest_mix(units @ units.T, clients.sizes / clients.sizes.sum(), self.radius)
-        w, moments = self.server_step(state.w, weights @ units, state.moments, clients)
+        direction = options.decay(self, clients) * weights @ units
+        w, moments = self.server_step(state.w, direction, state.moments, clients)
         return OptimizerState(w, spread(weights, clients), moments)
 
     def answer(self, state: OptimizerState) -> Answer:

@@ -8,10 +8,12 @@ schedule           how the step size decays
 averaging          return an average of the recent models
 step_size          with local work, the clients' step size
 local_steps        SGD steps per client and round; or local_epochs, passes over its rows
+step_decay         the factor on step_size in each round after the first
 server_step_size   by default step_size, which gives plain averaging
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
@@ -65,6 +67,24 @@ def server_step(
 def local_work(rule: Any) -> LocalWork:
     """What each client is asked to do in a round. The batch size is the run's."""
     return LocalWork(rule.step_size, rule.local_steps, rule.local_epochs)
+
+
+def decay(rule: Any, clients: Federation) -> float:
+    """The share of `step_size` that is left in this round."""
+    return float(rule.step_decay ** (clients.round - 1))
+
+
+def work_in(rule: Any, clients: Federation) -> LocalWork:
+    """The rule's `work`, with this round's step size."""
+    work: LocalWork = rule.work
+    return replace(work, step_size=work.step_size * decay(rule, clients))
+
+
+def mean_gradient(rule: Any, w: Floats, weights: Floats, clients: Federation) -> Floats:
+    """Σ weights_k δ_k / step_size, for a rule that has just asked for the whole losses at w."""
+    if rule.one_step and clients.setting.batch_size is None:
+        return clients.weighted_gradient(decay(rule, clients) * weights * clients.preference)
+    return clients.train(w, work_in(rule, clients), weights).updates / rule.step_size
 
 
 def is_one_step(rule: Any) -> bool:

@@ -16,7 +16,7 @@ from fedepo.algorithms.options import (
     ScheduleName,
 )
 from fedepo.arrays import Floats
-from fedepo.config import Fraction, Positive, Size
+from fedepo.config import Fraction, Positive, Share, Size
 from fedepo.errors import InputError, listing
 from fedepo.local_work import LocalWork
 
@@ -45,6 +45,7 @@ class PropFair(Algorithm):
     averaging: bool = False
     local_steps: Size = 1
     local_epochs: Size | None = None
+    step_decay: Share = 1.0
     server_step_size: Positive | None = None
 
     descend = options.descend

@@ -11,7 +11,7 @@ from fedepo.algorithms.federation import Federation
 from fedepo.algorithms.options import (
     STEP_SIZE,
 )
-from fedepo.config import NonNegative, Positive, Size
+from fedepo.config import NonNegative, Positive, Share, Size
 
 _LEAST_LOSS = 1e-10  # keeps v^(q−1) finite
 
@@ -37,6 +37,7 @@ class QFedAvg(Algorithm):
     _: KW_ONLY
     local_steps: Size = 1
     local_epochs: Size | None = None
+    step_decay: Share = 1.0
 
     one_step = property(options.is_one_step)
     work = property(options.local_work)
@@ -51,6 +52,7 @@ class QFedAvg(Algorithm):
         v = np.maximum(clients.preference * losses, _LEAST_LOSS)
         weights = (v / v.max()) ** self.q
         weights /= weights.sum()
-        local = clients.train(state.w, self.work, weights)
-        curvature = 1 + self.q / self.step_size * weights.dot(local.squared_norms / v)
+        work = options.work_in(self, clients)
+        local = clients.train(state.w, work, weights)
+        curvature = 1 + self.q / work.step_size * weights.dot(local.squared_norms / v)
         return State(state.w - local.updates / curvature, spread(weights, clients))

@@ -1,5 +1,6 @@
 """The algorithms that a scenario can name."""
 
+from fedepo.algorithms.aaggff import AAggFF
 from fedepo.algorithms.afl import AFL
 from fedepo.algorithms.base import Algorithm
 from fedepo.algorithms.drfa import DRFA
@@ -8,6 +9,8 @@ from fedepo.algorithms.epo_al_plus import EPOALPlus
 from fedepo.algorithms.epo_search import EPOSearch
 from fedepo.algorithms.fedavg import FedAvg
 from fedepo.algorithms.fedfv import FedFV
+from fedepo.algorithms.fedlf import FedLF
+from fedepo.algorithms.fedmdfg import FedMDFG
 from fedepo.algorithms.fedmgda import FedMGDA
 from fedepo.algorithms.fedminmax import FedMinMax
 from fedepo.algorithms.group_dro import GroupDRO
@@ -33,6 +36,9 @@ _ALL: tuple[type[Algorithm], ...] = (
     FedMGDA,
     FedFV,
     FedMinMax,
+    AAggFF,
+    FedMDFG,
+    FedLF,
 )
 
 ALGORITHMS = {algorithm.name: algorithm for algorithm in _ALL}

@@ -1,4 +1,4 @@
-"""Projection onto the probability simplex, with an optional cap on every entry."""
+"""Small problems on the probability simplex, some with a cap on every entry."""
 
 import numpy as np
 
@@ -34,3 +34,18 @@ def worst_mean(values: Floats, cap: float = 1.0) -> float:
 def worst_weights(values: Floats, cap: Floats | float) -> Floats:
     """The y that attains `worst_mean`, along the last axis."""
     return np.clip(1 - cap * np.argsort(np.argsort(-values, kind="stable")), 0, cap)
+
+
+def min_norm(gram: Floats) -> Floats:
+    """The weights of the shortest vector in the convex hull of vectors with this Gram matrix."""
+    from scipy.optimize import nnls
+
+    norms = np.sqrt(np.abs(gram.diagonal()))
+    if not norms.all():
+        return (norms == 0) / np.sum(norms == 0)
+    values, vectors = np.linalg.eigh(gram / np.outer(norms, norms))
+    root = (vectors * np.sqrt(np.maximum(values, 0))).T
+    # ‖Σ x_k q_k‖² + c (Σx − 1)² is least over x ≥ 0 at a multiple of the weights, for any c > 0.
+    matrix, target = np.vstack([root, norms.min() / norms]), np.append(0 * norms, 1)
+    weights = nnls(matrix, target, maxiter=100 * len(norms))[0] / norms
+    return weights / weights.sum()

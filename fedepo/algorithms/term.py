@@ -17,13 +17,13 @@ from fedepo.algorithms.options import (
     ScheduleName,
 )
 from fedepo.arrays import Floats
-from fedepo.config import Fraction, NonNegative, Positive, Size
+from fedepo.config import Fraction, NonNegative, Positive, Share, Size
 
 
 class TERMState(NamedTuple):
     w: Floats
     dual: Floats
-    #: log Z, since Z overflows. None before the first round.
+    #: log Z. None before the first round.
     log_normaliser: float | None
     moments: Moments
 
@@ -32,9 +32,9 @@ class TERMState(NamedTuple):
 class TERM(Algorithm):
     """Descent on (1/t) log mean exp(t v_k), with v = r∘J (Li et al., 2021).
 
-        w ← w − mean(exp(t v_k) δ_k) / Z        Z = mean exp(t v_k)
+        w ← w − mean(e_k δ_k) / Z        e_k = exp(t (v_k − max v))        Z = mean e
 
-    When clients are absent, Z is a moving estimate: the mean of the last Z and this round's.
+    The maximum is this round's. When clients are absent, Z is the mean of the last Z and this one.
     """
 
     name = "term"
@@ -51,6 +51,7 @@ class TERM(Algorithm):
     averaging: bool = False
     local_steps: Size = 1
     local_epochs: Size | None = None
+    step_decay: Share = 1.0
     server_step_size: Positive | None = None
 
     descend = options.descend
@@ -68,16 +69,15 @@ class TERM(Algorithm):
     def step(self, state: TERMState, clients: Federation) -> TERMState:
         count = len(clients.present)
         tilted = self.tilt * clients.preference * clients.losses(state.w, whole=True)
-        log_normaliser = np.logaddexp.reduce(tilted) - math.log(count)
+        tilted -= tilted.max()
+        normaliser = np.exp(tilted).mean()
         if count < len(state.dual) and state.log_normaliser is not None:
-            log_normaliser = np.logaddexp(state.log_normaliser, log_normaliser) - math.log(2)
-        weights = np.exp(tilted - log_normaliser) / count
-        if self.one_step and clients.setting.batch_size is None:
-            gradient = clients.weighted_gradient(weights * clients.preference)
-        else:
-            gradient = clients.train(state.w, self.work, weights).updates / self.step_size
+            # A stored run may hold a Z of unshifted terms, far above 1.
+            normaliser = (math.exp(min(state.log_normaliser, 0)) + normaliser) / 2
+        weights = np.exp(tilted) / (count * normaliser)
+        gradient = options.mean_gradient(self, state.w, weights, clients)
         w, moments = self.server_step(state.w, gradient, state.moments, clients)
-        return TERMState(w, spread(weights, clients), float(log_normaliser), moments)
+        return TERMState(w, spread(weights, clients), math.log(normaliser), moments)
 
     def answer(self, state: TERMState) -> Answer:
         return answer_of(state.w, state.dual, state.moments)

@@ -84,6 +84,12 @@ def federate(
         partition = partition or (IID(1) if pool.groups else usual)
         rng = stream(seed, Purpose.PARTITION)
         owners, names = _deal(pool, partition, train, (test, validation), rng)
+        if partition.separate_test:
+            owners[test] = _deal_apart(pool, partition, test[: 0 if fraction else None], names, rng)
+        if partition.max_rows:
+            kept = rng.permutation(train)
+            by_client = [kept[rows[: partition.max_rows]] for rows in rows_by_value(owners[kept])]
+            train = np.sort(np.concatenate(by_client))
     elif partition is None:
         owners, names = pool.owners, pool.clients
     else:
@@ -189,3 +195,16 @@ def _deal(
         shares = np.bincount(owners[alike], minlength=len(names))
         owners[group] = share_out(len(group), shares.astype(float), rng)
     return owners, names
+
+
+def _deal_apart(
+    pool: Pool, partition: Partition, test: Indices, names: Sequence[str], rng: np.random.Generator
+) -> Indices:
+    if len(test) >= len(names):
+        owners, dealt_to = partition.deal(pool.labels[test], pool.classes, rng)
+        if dealt_to == names:
+            return owners
+    raise InputError(
+        "partition.separate_test needs test rows of the data's own for every client. Remove it, "
+        "or data.test_fraction."
+    )

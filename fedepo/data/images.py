@@ -51,13 +51,15 @@ class FashionMNIST(Source):
 
     path: str | None = None
     classes: tuple[int | str, ...] | None = None
+    #: Deal the official test images too, and test on `test_fraction` of each client's.
+    merge_splits: bool = False
 
     def read(self, rng: np.random.Generator) -> Pool:
         x, y, test_x, test_y = (read_idx(file) for file in self._files())
         if (len(x), len(test_x)) != (len(y), len(test_y)) or x.shape[1:] != test_x.shape[1:]:
             raise InputError("data.path: the image files and the label files do not match.")
         images, labels = np.concatenate([x, test_x])[:, None], np.concatenate([y, test_y])
-        is_test = np.arange(len(labels)) >= len(y)
+        is_test = None if self.merge_splits else np.arange(len(labels)) >= len(y)
         return image_pool(images, labels, is_test, 255, _GARMENTS, self.classes)
 
     def _files(self) -> list[Path]:

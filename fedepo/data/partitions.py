@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated
 
 import numpy as np
@@ -13,10 +13,17 @@ from fedepo.config import Config, Positive, Size, at_most
 from fedepo.data.limits import LIMITS
 from fedepo.errors import InputError
 
+_MOST_ROWS_DEALT = 2 * 10**8  # over all the draws for `min_rows`: some ten seconds
+
 
 @dataclass(frozen=True)
 class Partition(Config, ABC):
     """The `[partition]` table of a scenario."""
+
+    #: Keep at most this many of each client's training rows, drawn at random.
+    max_rows: Size | None = field(default=None, kw_only=True)
+    #: Deal the test rows by a draw of their own, and not in the proportions of the training rows.
+    separate_test: bool = field(default=False, kw_only=True)
 
     @abstractmethod
     def deal(
@@ -34,16 +41,27 @@ class Partition(Config, ABC):
 
 @dataclass(frozen=True)
 class ByLabel(Partition):
-    """One client per class."""
+    """One client per class, or per run of classes."""
 
     name = "by-label"
+
+    #: How many classes each client takes, in the classes' order.
+    classes_per_client: Annotated[tuple[Size, ...], at_most(LIMITS["clients"])] | None = None
 
     def deal(
         self, labels: Array, classes: Sequence[str] | None, rng: np.random.Generator
     ) -> tuple[Indices, Sequence[str]]:
         names = self._need_classes(classes)
         present, owners = np.unique(labels, return_inverse=True)
-        return owners, [names[label] for label in present]
+        counts = self.classes_per_client or [1] * len(present)
+        if sum(counts) != len(present):
+            raise InputError(
+                f"partition.classes_per_client adds up to {sum(counts):,}, but the rows have "
+                f"{len(present):,} classes. Give each class to one client."
+            )
+        runs = np.split(present, np.cumsum(counts)[:-1])
+        clients = np.repeat(np.arange(len(counts)), counts)
+        return clients[owners], [" + ".join(names[label] for label in run) for run in runs]
 
 
 @dataclass(frozen=True)
@@ -89,16 +107,30 @@ class Dirichlet(Counted):
     name = "dirichlet"
 
     alpha: Positive = 0.3
+    #: Whether a client that already holds an equal share of the rows is left out of later classes.
+    self_balancing: bool = False
+    #: Draw again until every client has this many rows.
+    min_rows: Size | None = None
 
     def _owners(
         self, labels: Array, classes: Sequence[str] | None, rng: np.random.Generator
     ) -> Indices:
         self._need_classes(classes)
-        owners = np.empty(len(labels), dtype=np.int64)
-        for rows in rows_by_value(labels):
-            shares = _shares(self.clients, self.alpha, rng)
-            owners[rows] = share_out(len(rows), shares, rng)
-        return owners
+        owners, by_class = np.empty(len(labels), dtype=np.int64), rows_by_value(labels)
+        full = len(labels) / (self.clients if self.self_balancing else 1)
+        for _ in range(max(1, _MOST_ROWS_DEALT // max(len(labels), 10_000))):
+            sizes = np.zeros(self.clients, int)
+            for rows in by_class:
+                takers = np.flatnonzero(sizes < full)
+                shares = _shares(len(takers), self.alpha, rng)
+                owners[rows] = takers[share_out(len(rows), shares, rng)]
+                sizes += np.bincount(owners[rows], minlength=self.clients)
+            if sizes.min() >= (self.min_rows or 0):
+                return owners
+        raise InputError(
+            f"partition.min_rows: no draw gave every client {self.min_rows:,} rows. Lower it or "
+            "partition.clients, or raise partition.alpha."
+        )
 
 
 @dataclass(frozen=True)

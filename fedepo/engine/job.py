@@ -20,7 +20,7 @@ from fedepo.objectives.problem import Problem
 from fedepo.objectives.worker import Variant
 
 #: These compare every pair of clients in every round.
-QUADRATIC = frozenset({"epo-search", "fedmgda", "fedfv"})
+QUADRATIC = frozenset({"epo-search", "fedmgda", "fedfv", "fedmdfg", "fedlf"})
 
 #: The fewest copies of a large model that a run of some rounds holds: under the default algorithm,
 #: under any other, and what Ray adds on the driver's machine.
@@ -167,6 +167,7 @@ def make_job(problem: Problem, algorithm: Algorithm, plan: Plan) -> Job:
         convexity=clients.convexity,
         tolerance=plan.tolerance,
         batch_size=plan.batch_size,
+        layers=clients.layers,
     )
     if noisy and plan.tolerance is not None:
         raise InputError(

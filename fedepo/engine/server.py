@@ -113,7 +113,7 @@ class Server:
         assert self._origin is not None
         now, clients = self._now, self._federation(channel, 0)
         traced, objectives = next_traced(now.round + 1), self._job.objectives
-        while not now.converged and now.round < limit:
+        while not (now.converged or now.round >= limit or algorithm.exhausted(now.state)):
             number, previous = now.round + 1, now.state
             channel.seen = None
             if setting.partial:
@@ -125,9 +125,10 @@ class Server:
                 raise NonFiniteError(self._blame(previous, clients))
             converged = algorithm.converged(previous, state, setting)
             if losses is None:
+                last = number == limit or algorithm.exhausted(state)
                 if self._shares_passes and w is getattr(state, "w", None):
                     losses = objectives(channel.forward(w, channel.everyone, _WHOLE, finite=True))
-                elif converged or number == limit or number % self._interval == 0:
+                elif converged or last or number % self._interval == 0:
                     losses = channel.measure(w)
                     channel.require_finite(losses, channel.everyone, "loss")
             clock = time.perf_counter()
@@ -148,7 +149,7 @@ class Server:
                 break
         if now.converged:
             return "converged"
-        return "round-limit" if now.round >= limit else None
+        return "round-limit" if now.round >= limit or algorithm.exhausted(now.state) else None
 
     def _begin(self) -> None:
         """Evaluate the initial model. With exact losses that is round 1's forward pass."""

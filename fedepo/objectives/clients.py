@@ -41,6 +41,8 @@ class Clients(ABC):
     actor_bytes: int = 100 * 2**20
     #: The number of trained parameters, if they hold a model.
     parameters: int = 0
+    #: The same by tensor, in the order of w.
+    layers: Sequence[int] = ()
 
     @abstractmethod
     def subset(self, members: Indices) -> Self:

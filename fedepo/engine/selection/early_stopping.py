@@ -63,7 +63,7 @@ class EarlyStopping(Algorithm):
             clients.round,
             clients.setting,
         )
-        converged = self.inner.converged(state.inner, inner, setting)
+        converged = self.inner.converged(state.inner, inner, setting) or self.inner.exhausted(inner)
         state, w = state._replace(inner=inner, stopped=converged), self.inner.answer(inner).w
         due = (
             self.stops and number % (_EARLY_INTERVAL if number < _EARLY_ROUNDS else _INTERVAL) == 0

@@ -81,7 +81,8 @@ class TorchClients(Clients):
     def __post_init__(self) -> None:
         self.sizes, self.splits = self.data[TRAIN].sizes, tuple(self.data)
         self.dtype = precision(self.module)
-        self.parameters = sum(each.numel() for each in trained_parameters(self.module))
+        self.layers = tuple(each.numel() for each in trained_parameters(self.module))
+        self.parameters = sum(self.layers)
         model_bytes = self.parameters * np.dtype(self.dtype).itemsize
         self.actor_bytes = _TORCH_BYTES + _MODELS_PER_ACTOR * model_bytes
         self.noisy = self.profile.random or self.data[TRAIN].random
