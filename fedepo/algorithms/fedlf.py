@@ -67,7 +67,10 @@ class FedLF(Algorithm):
         seen[clients.present] = clients.round
         since = clients.round - np.count_nonzero(seen) / len(g)
         recent = {k: row for k, row in state.recent.items() if since <= seen[k] < clients.round}
-        d, weights = self._direction(np.vstack([g, *recent.values()]), v, clients.setting)
+        rows = np.vstack([g, *recent.values()])
+        d, weights = self._direction(rows, v, clients.setting)
+        if not d.any():  # where every descent widens the angle, descent goes first
+            d, weights = self._direction(rows, np.ones(len(v)), clients.setting)
         if clients.setting.partial:
             recent |= {k: row.copy() for k, row in zip(clients.present.tolist(), g, strict=True)}
         length = work.step_size * float(np.linalg.norm(g.mean(0)) / (np.linalg.norm(d) or 1.0))

@@ -115,20 +115,25 @@ class FedMDFG(Algorithm):
         rows = g if state.gradients is None else np.vstack([g, state.gradients[absent]])
         a = fairness_direction(v)
         fair = bool(a.any() and (angle(v) > self.tolerable_angle or 0 < risen < len(live)))
-        mixes = np.eye(len(rows))
+        gram, weights = rows @ rows.T, None
         if fair:
-            mixes = np.vstack([mixes, a / np.linalg.norm(a) @ mixes[: len(g)]])
-        weights = shortest(mixes @ (rows @ rows.T) @ mixes.T, clients.setting)
+            mixes = np.vstack(
+                [np.eye(len(rows)), np.pad(a / np.linalg.norm(a), (0, len(rows) - len(a)))]
+            )
+            if (found := shortest(mixes @ gram @ mixes.T, clients.setting)) is not None:
+                weights = found @ mixes
+        if weights is None:  # where every descent widens the angle, descent goes first
+            fair, weights = False, shortest(gram.astype(np.float64), clients.setting)
         kept = g if clients.setting.partial else None
         state = state._replace(clients=clients.present[live], gradients=kept)
         if weights is None:
             return state._replace(updates=state.updates + 1)
-        weights = weights @ mixes
         d = weights.astype(rows.dtype) @ rows
         scale = float(np.linalg.norm(g.mean(0)) / np.linalg.norm(d))
         rate, reach = self.step_size * self.step_decay**state.updates, 2.0**self.doublings
         first = rate if absent.any() else reach * rate
-        search = LineSearch(scale * d, v, scale * (g @ d), fair, first, rate / (reach * scale))
+        least = rate / (reach * max(scale, 1.0))  # σ is below 1 only by rounding
+        search = LineSearch(scale * d, v, scale * (g @ d), fair, first, least)
         dual = spread(weights[: len(g)], clients.among(state.clients))
         return state._replace(dual=dual, search=search)
 

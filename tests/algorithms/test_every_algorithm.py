@@ -59,6 +59,8 @@ def test_losses_are_those_of_the_returned_model(algorithm, plan):
 @pytest.mark.parametrize(("plan", "left"), [({}, 0.1), (PARTIAL, 0.2)], ids=["exact", "partial"])
 def test_defaults_close_most_of_the_gap(algorithm, plan, left):
     initial = max(objective(np.array(FAR))[0] for objective in CLIENTS)
+    if algorithm.name == "fedmdfg":
+        left += 0.1 * bool(plan)  # its line search goes all the way to a few clients' optimum
     result = solve(algorithm, CLIENTS, 300, FAR, **plan)
     assert -1e-12 <= result.worst_weighted_loss - OPTIMUM <= left * (initial - OPTIMUM)
 
@@ -73,7 +75,8 @@ def test_absent_clients_are_not_asked(algorithm):
     for _ in range(6):
         asked.clear()
         stage.step()
-        assert asked == set(stage.clients.present)
+        assert asked <= set(stage.clients.present)
+        assert asked == set(stage.clients.present) or algorithm.name == "fedmdfg"  # at trial points
 
 
 def test_tolerance_is_refused_where_a_small_step_proves_nothing(algorithm):
@@ -83,6 +86,18 @@ def test_tolerance_is_refused_where_a_small_step_proves_nothing(algorithm):
 
 def test_one_client_descends(algorithm):
     assert solve(algorithm, bowls((1, 0)), 200).losses[0] < 0.01
+
+
+@pytest.mark.parametrize("local", [False, True], ids=["as is", "local steps"])
+@pytest.mark.parametrize("name", [n for n, k in ALGORITHMS.items() if hasattr(k, "step_decay")])
+def test_step_decay_halves_the_second_step(name, local):
+    keys = {"afl": {"output": "last"}, "q-fedavg": {"q": 0.0}, "fedmdfg": {"doublings": 0}}
+    keys["propfair"] = {"step_size": 1e8, "baseline": 1e9}
+    rule = ALGORITHMS[name](step_decay=0.5, **keys.get(name, {}))
+    rule = with_local_steps(rule) if local else rule
+    left = (0.9 * 0.95) ** getattr(rule, "local_steps", 1)  # of the way, by steps of 0.1 and 0.05
+    result = solve(rule, bowls((1, 0)), 2 + (name == "fedmdfg"))
+    assert result.w == approx([0.15 if name == "fedmgda" else 1 - left, 0])
 
 
 def test_zero_losses_and_updates_move_nothing(algorithm):
@@ -100,7 +115,7 @@ def test_huge_losses_overflow_no_weight(algorithm):
 
 def test_negative_losses_are_minimised_or_refused(algorithm):
     below = bowls((1, 1), (1, -1), offset=-3.0)
-    if algorithm.name in ("epo-al", "epo-search", "q-fedavg"):
+    if algorithm.name in ("epo-al", "epo-search", "q-fedavg", "aaggff", "fedmdfg", "fedlf"):
         with pytest.raises(InputError, match=f"negative loss .* {algorithm.name} is defined"):
             solve(algorithm, below)
     else:

@@ -39,3 +39,8 @@ def test_server_step_size_stretches_the_mean_update():
 def test_setting_that_would_be_ignored_is_refused(settings, message):
     with pytest.raises(InputError, match=message):
         FedAvg(**settings)
+
+
+def test_equal_weights_ignore_the_sizes():
+    assert Stage(FedAvg(0.5), sizes=[3, 1]).step().w == approx([0.75, 0.5])
+    assert Stage(FedAvg(0.5, weighting="equal"), sizes=[3, 1]).step().w == approx([0.5, 1])

@@ -3,7 +3,7 @@ import math
 from pytest import approx
 
 from fedepo import TERM, FedAvg, Subgradient
-from tests.algorithms.by_hand import FIVE, Stage, solve
+from tests.algorithms.by_hand import FIVE, PAIR, Stage, bowls, solve
 
 
 def test_one_round_by_hand():
@@ -20,12 +20,17 @@ def test_preference_weights_both_loss_and_gradient():
 
 
 def test_sampled_rounds_share_a_moving_normaliser():
-    stage = Stage(TERM(0.5, math.log(3) / 4))
-    assert stage.step([1]).w == approx([0, 2])  # Z = exp(8t) = 9
-    second = stage.step([0])  # exp(4t) = 3, so Z = 6
-    assert second.dual == approx([0.5, 0])
-    assert second.w == approx([0.5, 1.5])
-    assert stage.step([0, 1]).dual.sum() == approx(1)
+    stage = Stage(TERM(0.5, math.log(3) / 6), [*PAIR, *bowls((9, 9))])
+    assert stage.step([0, 1]).w == approx([0.25, 1.5])  # e = (1/3, 1), so Z = 2/3
+    assert stage.step([2]).dual == approx([0, 0, 1.2])  # e = 1 however high the loss, so Z = 5/6
+    assert stage.step([0]).dual == approx([12 / 11, 0, 0])
+    assert stage.step([0, 1, 2]).dual.sum() == approx(1)
+
+
+def test_a_stored_normaliser_of_unshifted_terms_does_not_stall_the_run():
+    stage = Stage(TERM(0.5))
+    stage.state = stage.state._replace(log_normaliser=5000.0)
+    assert stage.step([0]).w == approx([1, 0])
 
 
 def test_no_tilt_is_fedavg():

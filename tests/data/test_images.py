@@ -8,7 +8,7 @@ from torchvision import datasets
 from fedepo import InputError
 from fedepo.data import images, vision
 from fedepo.data.images import Digits, FashionMNIST
-from fedepo.data.partitions import IID, ByLabel
+from fedepo.data.partitions import IID, ByLabel, Shards
 from tests.data.samples import read, save, save_idx
 
 PIXELS = np.arange(3 * 28 * 28).reshape(3, 28, 28) % 251
@@ -118,3 +118,42 @@ def test_cifar_has_its_channels_first(tmp_path, monkeypatch, source):
     name, digest = stored("names", {"key": ["ant", "bee", "cat"]})
     monkeypatch.setattr(kind, "meta", {"filename": name, "key": "key", "md5": digest})
     assert_images(source(path=tmp_path), pixels.reshape(3, 3, 32, 32), ("cat", "bee", "cat"))
+
+
+@pytest.fixture
+def ten_classes(tmp_path):
+    """200 training images and 100 test images, each of one grey that tells its split."""
+    for prefix, rows, grey in (("train", 200, 0), ("t10k", 100, 255)):
+        save_idx(tmp_path / f"{prefix}-images-idx3-ubyte", np.full((rows, 2, 2), grey))
+        save_idx(tmp_path / f"{prefix}-labels-idx1-ubyte", np.arange(rows) % 10)
+    return str(tmp_path)
+
+
+def classes_by_client(split):
+    return [set(labels.tolist()) for labels in np.split(split.y, split.offsets[1:-1])]
+
+
+def test_merged_splits_deal_all_the_images(ten_classes):
+    data = read(FashionMNIST(ten_classes, merge_splits=True, test_fraction=0.1), IID(3))
+    assert (len(data.train.y), len(data.test.y)) == (270, 30)
+    assert set(data.train.x.ravel()) == set(data.test.x.ravel()) == {0, 1}
+
+
+def test_test_rows_may_be_dealt_by_a_draw_of_their_own(ten_classes):
+    alike, apart = (
+        read(FashionMNIST(ten_classes), Shards(10, 2, separate_test=each)) for each in (False, True)
+    )
+    assert classes_by_client(alike.train) == classes_by_client(alike.test)
+    assert classes_by_client(alike.train) == classes_by_client(apart.train)
+    assert classes_by_client(apart.train) != classes_by_client(apart.test)
+    assert np.diff(apart.test.offsets).tolist() == [10] * 10
+    assert max(map(len, classes_by_client(apart.test))) == 2
+    with pytest.raises(InputError, match="separate_test needs test rows"):
+        read(FashionMNIST(ten_classes, test_fraction=0.2), Shards(separate_test=True))
+
+
+def test_max_rows_cuts_only_the_training_rows(ten_classes):
+    data = read(FashionMNIST(ten_classes), ByLabel((1, 2, 7), max_rows=30))
+    assert np.diff(data.train.offsets).tolist() == [20, 30, 30]
+    assert np.diff(data.test.offsets).tolist() == [10, 20, 70]
+    assert classes_by_client(data.train) == classes_by_client(data.test)

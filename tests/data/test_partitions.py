@@ -77,3 +77,27 @@ def test_quantity_skew_has_dirichlet_sizes_and_mixed_classes():
 def test_bad_partitions(make, message):
     with pytest.raises(InputError, match=message):
         make()
+
+
+def test_by_label_with_several_classes_to_a_client():
+    partition = ByLabel((1, 2, 7))
+    assert (counts(partition) > 0).sum(1).tolist() == [1, 2, 7]
+    assert partition.deal(LABELS, CLASSES, None)[1][:2] == ["a", "b + c"]
+    with pytest.raises(InputError, match="adds up to 3, but the rows have 10 classes"):
+        counts(ByLabel((1, 2)))
+
+
+def test_self_balancing_gives_no_class_to_a_client_that_holds_its_share():
+    def dealt_to_the_full(**options):
+        table = counts(Dirichlet(20, 0.1, **options))
+        return table[table.cumsum(1) - table >= 100].sum()
+
+    assert dealt_to_the_full(self_balancing=True) == 0 < dealt_to_the_full()
+
+
+def test_dirichlet_draws_again_for_min_rows(monkeypatch):
+    assert counts(Dirichlet(20, 0.1)).sum(1).min() < 10
+    assert counts(Dirichlet(20, 0.1, min_rows=10)).sum(1).min() >= 10
+    monkeypatch.setattr("fedepo.data.partitions._MOST_ROWS_DEALT", 10**5)
+    with pytest.raises(InputError, match="no draw gave every client 101 rows"):
+        counts(Dirichlet(20, 0.1, min_rows=101))
