@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from fedepo.algorithms.aaggff import AAggFF
 from fedepo.algorithms.afl import AFL
 from fedepo.algorithms.base import Algorithm, Answer, State, spread, unbiasing, uniform
+from fedepo.algorithms.ditto import Ditto
 from fedepo.algorithms.drfa import DRFA
 from fedepo.algorithms.epo_al import EPOAL
 from fedepo.algorithms.epo_al_plus import EPOALPlus
@@ -20,9 +21,11 @@ from fedepo.algorithms.fedlf import FedLF
 from fedepo.algorithms.fedmdfg import FedMDFG
 from fedepo.algorithms.fedmgda import FedMGDA
 from fedepo.algorithms.fedminmax import FedMinMax
+from fedepo.algorithms.fedprox import FedProx
 from fedepo.algorithms.group_dro import GroupDRO
 from fedepo.algorithms.propfair import PropFair
 from fedepo.algorithms.q_fedavg import QFedAvg
+from fedepo.algorithms.scaffold import Scaffold
 from fedepo.algorithms.simplex import project
 from fedepo.algorithms.smooth_max import SmoothMax
 from fedepo.algorithms.subgradient import Subgradient
@@ -72,6 +75,7 @@ __all__ = [
     "ClientResult",
     "ComparisonResult",
     "Diagnosis",
+    "Ditto",
     "EPOALPlus",
     "EPOSearch",
     "FairClassifier",
@@ -82,6 +86,7 @@ __all__ = [
     "FedMDFG",
     "FedMGDA",
     "FedMinMax",
+    "FedProx",
     "Federation",
     "GroupDRO",
     "History",
@@ -94,6 +99,7 @@ __all__ = [
     "QFedAvg",
     "Result",
     "RunError",
+    "Scaffold",
     "Setting",
     "SmoothMax",
     "State",

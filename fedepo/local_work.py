@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from fedepo.arrays import Floats
 
@@ -19,6 +19,20 @@ class LocalWork:
     slope: Callable[[float], float] | None = None
     #: Also return the update as it stood after this many steps; see `LocalResult.updates`.
     peek: int | None = None
+    #: μ. Each gradient gains μ (w_k − w), which pulls the local model back to where it started.
+    proximal: float = 0.0
+    #: A vector that is added to each gradient.
+    correction: Floats | None = None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether a step follows the client's own gradient and nothing else."""
+        return not self.proximal and self.correction is None
+
+    def added_gradient(self, update: Any, correction: Any) -> Any:
+        """What a gradient gains once the local model is at w − `update`. For tensors too."""
+        pull = -self.proximal * update
+        return pull if correction is None else pull + correction
 
     def step_count(self, size: int, batch_size: int | None) -> int:
         """The number of steps that a client with `size` rows takes."""
@@ -42,3 +56,20 @@ class LocalResult(NamedTuple):
     squared_norms: Floats
     #: Each client's unweighted loss on its first batch, at the global model.
     losses: Floats
+
+
+class Client(Protocol):
+    """One client in one round, as the update of `Federation.for_each_client` sees it."""
+
+    #: The vector that it keeps, as it was when the round began. It is read-only.
+    state: Floats
+
+    def step_count(self, work: LocalWork) -> int:
+        """The number of steps in which it does that work."""
+
+    def train(self, w: Floats, work: LocalWork) -> Floats:
+        """Local training from `w`, on the same batches each time. Returns δ_k = w − w_k."""
+
+
+#: (a `Client`, the vectors that were sent to it) → (its reply, its next state).
+ClientUpdate = Callable[..., tuple[Floats, Floats]]

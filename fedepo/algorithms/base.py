@@ -45,6 +45,9 @@ class Algorithm(Config, ABC):
 
     #: For comparisons: the (low, high) range, searched on a log scale, of each tuned field.
     search_space: ClassVar[Mapping[str, tuple[float, float]]] = {}
+    #: Whether a client's state is a model, which it uses in place of the global one. The run's
+    #: losses and metrics are then those of these personal models.
+    personalizes: ClassVar[bool] = False
 
     @property
     def asks_losses(self) -> bool:
@@ -65,6 +68,10 @@ class Algorithm(Config, ABC):
     def init(self, w: Floats, clients: Federation) -> Any:
         """The state before the first round. It cannot ask the clients to compute."""
         return State(w, uniform(len(clients.present)))
+
+    def init_client_state(self, w: Floats) -> Floats | None:
+        """The vector that every client keeps at first, for `Federation.for_each_client`."""
+        return None
 
     @abstractmethod
     def step(self, state: Any, clients: Federation) -> Any:

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from fedepo.arrays import Floats, Indices
-from fedepo.local_work import LocalResult, LocalWork
+from fedepo.local_work import ClientUpdate, LocalResult, LocalWork
 
 
 class Setting(NamedTuple):
@@ -76,3 +76,11 @@ class Federation(Protocol):
 
     def train(self, w: Floats, work: LocalWork, weights: Floats | None = None) -> LocalResult:
         """Local training from `w`. With `weights`, only the weighted sum of updates travels."""
+
+    def for_each_client(
+        self, update: ClientUpdate, sent: Sequence[Floats], weights: Floats
+    ) -> Floats:
+        """Run `reply, state = update(client, *sent)` at each client. Returns Σ weights_k reply_k.
+
+        The state stays there, and is `client.state` from the next round on.
+        """

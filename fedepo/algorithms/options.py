@@ -96,7 +96,8 @@ def check_options(rule: Any) -> None:
     """Refuse a setting that would have no effect, among those of these fields that the rule has."""
     if getattr(rule, "optimizer", None) == "sgd" and rule.momentum != MOMENTUM:
         raise InputError('momentum has no effect on "sgd". Set optimizer = "momentum".')
-    if getattr(rule, "local_epochs", None) is not None and rule.local_steps != 1:
+    unset = (1, getattr(type(rule), "local_steps", 1))
+    if getattr(rule, "local_epochs", None) is not None and rule.local_steps not in unset:
         raise InputError("local_epochs and local_steps exclude each other. Give one.")
     if (
         getattr(rule, "server_step_size", None)

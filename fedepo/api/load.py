@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fedepo.arrays import Array
-from fedepo.errors import InputError
+from fedepo.errors import InputError, suggest
 from fedepo.objectives.models import model_from_table
 from fedepo.objectives.problem import PYTHON
 from fedepo.runs.formats import MODEL, PREPROCESSING, SCENARIO, STUDY, SUMMARY
@@ -97,7 +97,9 @@ class TrainedModel:
         return outputs.numpy() if outputs.ndim > 1 else outputs.numpy()[:, None]
 
 
-def load(run: str | os.PathLike[str], model: "nn.Module | None" = None) -> TrainedModel:
+def load(
+    run: str | os.PathLike[str], model: "nn.Module | None" = None, *, client: str | None = None
+) -> TrainedModel:
     """The model in a run's folder. The training data is not needed.
 
     Args:
@@ -105,30 +107,36 @@ def load(run: str | os.PathLike[str], model: "nn.Module | None" = None) -> Train
         model: A module that is built like the trained one. It is filled in place, and put in
             evaluation mode. A run that was given in Python needs it. Without it, a `model.kind`
             of the form `module:factory` is imported, so load only runs that you trust.
+        client: The name of a client, for its personal model in a run of `Ditto`. Without it you
+            get the global model, which that run's figures do not describe.
     """
     import torch
 
     from fedepo.runs.model_file import fill
 
     folder = Path(run)
-    data = _read_json(folder / SUMMARY).get("data")
+    summary = _read_json(folder / SUMMARY)
+    data = summary.get("data")
     scenario = read_toml(folder / SCENARIO)
     if not data or "model" not in scenario:
         raise InputError(f"{folder} is a run without a model. Its weights are in {MODEL}.")
     dtype = scenario["dtype"]
+    index = None if client is None else _personal_index(summary, str(client), folder)
     if scenario["data"]["source"] == PYTHON:
         if model is None:
             raise InputError(
                 f"{folder} holds a {scenario['model']['kind']} that was given in Python. Build "
                 f'that module as for training, and call fedepo.load("{folder}", model=module).'
             )
-        return TrainedModel(fill(model, folder / MODEL), None, {"kind": PYTHON}, (), dtype)
+        return TrainedModel(
+            fill(model, folder / MODEL, None, index), None, {"kind": PYTHON}, (), dtype
+        )
     recipe = model_from_table(scenario["model"], folder)
     shape, classes = tuple(data["sample_shape"]), data["classes"] and tuple(data["classes"])
     if model is None:
         with torch.random.fork_rng(devices=[]):
             model = recipe.build(shape, len(classes) if classes else 1)
-    module = fill(model, folder / MODEL, getattr(torch, dtype))
+    module = fill(model, folder / MODEL, getattr(torch, dtype), index)
     preprocessing = _read_json(folder / PREPROCESSING)
     preprocessing["shape"] = shape
     if preprocessing["kind"] == "table":
@@ -161,6 +169,18 @@ def predictions_csv(folder: Path, table: Path, reading: Mapping[str, Any]) -> st
     return annotated_csv(cells, added)
 
 
+def _personal_clients(summary: Mapping[str, Any]) -> list[str]:
+    return [each["name"] for each in summary.get("clients", ()) if each.get("personal")]
+
+
+def _personal_index(summary: Mapping[str, Any], client: str, folder: Path) -> int:
+    if not (names := _personal_clients(summary)):
+        raise InputError(f"the clients of {folder} all use one model. Leave out client.")
+    if client not in names:
+        raise InputError(f'{folder} has no client "{client}". {suggest(client, names)}')
+    return names.index(client)
+
+
 def _require_finished_on_table(folder: Path) -> None:
     if not (folder / SCENARIO).is_file():
         found = "holds a comparison, which keeps no model" if (folder / STUDY).exists() else ""
@@ -184,6 +204,12 @@ def _require_finished_on_table(folder: Path) -> None:
         )
     if status == "diverged":
         warnings.warn(f"the run in {folder} diverged, so its model may be useless.", stacklevel=2)
+    if _personal_clients(_read_json(folder / SUMMARY)):
+        warnings.warn(
+            f"these are the global model's predictions, but the figures of {folder} are those of "
+            f'personal models. For one of them, call fedepo.load("{folder}", client=NAME).',
+            stacklevel=2,
+        )
 
 
 def _read_json(file: Path) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 from fedepo.engine.backend import Backend, local_backend
 from fedepo.engine.history import History
 from fedepo.engine.job import Engine, Job
-from fedepo.engine.server import Snapshot, Status, initial_state
+from fedepo.engine.server import Snapshot, Status, initial_snapshot
 from fedepo.engine.signals import Stop
 from fedepo.objectives.clients import Clients
 
@@ -40,7 +40,7 @@ class Run:
 
     def __init__(self, job: Job) -> None:
         self.job = job
-        self.snapshot, self.history = Snapshot(0, initial_state(job)), History()
+        self.snapshot, self.history = initial_snapshot(job), History()
         self.status: Status = "interrupted"
         #: Why it diverged.
         self.cause = ""

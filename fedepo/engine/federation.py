@@ -8,7 +8,8 @@ import numpy as np
 from fedepo.arrays import Floats, Indices, vector_dtype
 from fedepo.engine.job import Job, Plan
 from fedepo.errors import InputError
-from fedepo.local_work import LocalResult, LocalWork
+from fedepo.local_work import ClientUpdate, LocalResult, LocalWork
+from fedepo.objectives.client_states import StatefulTask
 from fedepo.objectives.linear import LinearForm, LinearReply
 from fedepo.objectives.worker import Buffers, Sampler, Worker
 from fedepo.randomness import Purpose, stream
@@ -40,6 +41,8 @@ class Channel:
         self.numbers = 0
         #: What a client sends back with its loss.
         self.reply_numbers = 1
+        #: Whether the worker has been given the clients' states.
+        self.has_states = False
 
     def attendance(self, round: int) -> tuple[Indices, Indices]:
         """The objectives that take part in a round, and all that could be reached."""
@@ -65,10 +68,22 @@ class Channel:
         self.w = None
         return self.job.objectives(self.worker.measure(w, self.everyone))
 
-    def buffers(self, w: Floats) -> Buffers:
+    def load_states(self, round: int, states: Sequence[Floats] | None) -> None:
+        if states is not None:
+            self.worker.load_states(round, states)
+            self.has_states = True
+
+    def measure_answer(self, w: Floats, round: int) -> Floats:
+        """`measure` for what the clients would use after that round: `w`, or their own models."""
+        if not self.job.algorithm.personalizes:
+            return self.measure(w)
+        self.w = None
+        return self.worker.measure_personal(round)
+
+    def buffers(self, w: Floats, members: Indices | None = None) -> Buffers:
         """Those of the model as it would be returned, such as BatchNorm's statistics."""
         self.w = None
-        sums = self.worker.statistics(w, self.everyone)
+        sums = self.worker.statistics(w, self.everyone if members is None else members)
         return {name: np.asarray(total / rows) for name, (total, rows) in sums.items()}
 
     def loss_moments(self, models: Sequence[Floats], rows: int | str) -> Floats:
@@ -161,11 +176,26 @@ class Round:
         steps = sum(work.step_count(n, batch_size) for n in self.sizes.tolist())
         channel.gradient_steps += (senders or 1) * steps
         channel.numbers += (senders or 1) * count * result.updates.shape[-1]
-        channel.numbers += (senders or count) * len(w) * (not already_sent)
-        channel.seen = self.present, result.losses
-        channel.require_finite(result.losses, self.present, "loss")
-        channel.require_finite(result.squared_norms, self.present, "size of the local update")
+        vectors = (not already_sent) + (work.correction is not None)
+        channel.numbers += (senders or count) * len(w) * vectors
+        self._receive(result)
         return result._replace(updates=result.updates.astype(vector_dtype(w), copy=False))
+
+    def for_each_client(
+        self, update: ClientUpdate, sent: Sequence[Floats], weights: Floats
+    ) -> Floats:
+        channel = self._channel
+        if not channel.has_states:
+            raise InputError("an algorithm that calls for_each_client needs init_client_state.")
+        channel.w, sent = None, [each.astype(channel.job.dtype) for each in sent]
+        task = StatefulTask(
+            update, sent, self._sampler(), self.present, self.preference, self.sizes, weights
+        )
+        result, steps = channel.worker.for_each_client(task)
+        channel.gradient_steps += steps
+        channel.numbers += len(self.present) * sum(each.size for each in (*sent, result.updates))
+        self._receive(result)
+        return result.updates.astype(np.float64, copy=False)
 
     def held_out_moments(self, w: Floats) -> Floats:
         """For `generalize`: every client's `Worker.loss_moments` on its first fold."""
@@ -181,6 +211,11 @@ class Round:
         self._channel.gradient_steps += fits
         self._channel.numbers += fits * (2 * form.size + form.size * (form.size + 1) // 2 + 3)
         return self._channel.worker.linear_fits(form, w, left_out, weights)
+
+    def _receive(self, result: LocalResult) -> None:
+        self._channel.seen = self.present, result.losses
+        self._channel.require_finite(result.losses, self.present, "loss")
+        self._channel.require_finite(result.squared_norms, self.present, "size of the local update")
 
     def _sampler(self, whole: bool = False) -> Sampler:
         plan = self._channel.job.plan

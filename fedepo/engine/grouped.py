@@ -79,7 +79,7 @@ class GroupsAsClients(Worker):
         weights: Floats | None,
     ) -> LocalResult:
         """One step needs only the group's gradient."""
-        if work.steps > 1 or work.epochs:
+        if work.steps > 1 or work.epochs or work.correction is not None:
             raise InputError(NO_LOCAL_STEPS)
         losses = self.losses(w, members, sampler).tolist()
         outcomes = (

@@ -11,6 +11,7 @@ from fedepo.algorithms.base import Algorithm
 from fedepo.algorithms.federation import Setting
 from fedepo.arrays import LARGE, Floats
 from fedepo.config import Config, Count, Fraction, Natural, Positive, Seed, at_most
+from fedepo.engine.client_states import check_client_states
 from fedepo.errors import InputError, shown
 from fedepo.memory import require_memory
 from fedepo.objectives.cells import CellMap
@@ -25,6 +26,8 @@ QUADRATIC = frozenset({"epo-search", "fedmgda", "fedfv", "fedmdfg", "fedlf"})
 #: The fewest copies of a large model that a run of some rounds holds: under the default algorithm,
 #: under any other, and what Ray adds on the driver's machine.
 _DEFAULT_COPIES, _FEWEST_COPIES, _RAY_COPIES = 16, 7, 5
+#: Of the clients' states on Ray, while a snapshot passes from the server to the driver.
+_RAY_STATE_COPIES = 3
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -150,6 +153,7 @@ def make_job(problem: Problem, algorithm: Algorithm, plan: Plan) -> Job:
         or clients.noisy
         or (plan.batch_size is not None and plan.batch_size < clients.sizes.max())
     )
+    check_client_states(problem, algorithm)
     objectives = problem.objectives
     cells = objectives.cells if isinstance(objectives, Groups) else None
     local = getattr(algorithm, "local_steps", 1) != 1 or getattr(algorithm, "local_epochs", None)
@@ -182,6 +186,15 @@ def make_job(problem: Problem, algorithm: Algorithm, plan: Plan) -> Job:
 
 def require_room(job: Job, engine: Engine) -> None:
     """Refuse a model whose copies cannot fit on this machine, which holds the server."""
+    if (state := job.algorithm.init_client_state(job.w0)) is not None:
+        count, size = len(job.setting.names), np.size(state)
+        # A result has personal models a second time, as modules.
+        copies = _RAY_STATE_COPIES if engine.backend == "ray" else 1 + job.algorithm.personalizes
+        require_memory(
+            copies * count * size * job.dtype.itemsize,
+            f"a state of {size:,} numbers at each of {count:,} clients",
+            "Use fewer clients, a smaller model, or an algorithm whose clients keep none.",
+        )
     if len(job.w0) <= LARGE or job.rounds < 2:
         return
     copies, way_out = _DEFAULT_COPIES if job.lean else _FEWEST_COPIES, "Train fewer parameters"

@@ -8,6 +8,8 @@ from fedepo.arrays import Floats
 from fedepo.engine.driver import Run
 from fedepo.engine.job import Job
 
+PERSONAL = "All figures are those of each client's personal model, not of the global one."
+
 
 def ending(run: Run, weighted: Floats, failure: str | None) -> list[str]:
     job, snapshot, status, cause = run.job, run.snapshot, run.status, run.cause

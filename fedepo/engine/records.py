@@ -21,7 +21,7 @@ GroupScores = tuple[Floats, Sequence[tuple[str, int, Counted]]]
 
 @dataclass(frozen=True)
 class ClientResult:
-    """A client or a group under the returned model. None means that a figure does not apply."""
+    """A client or a group under the model that it uses. None means that a figure does not apply."""
 
     name: str
     train_size: int
@@ -35,6 +35,8 @@ class ClientResult:
     test_accuracy: float | None
     #: "loss" and each metric, for each split in which it has rows: `metrics["test"]["auc"]`.
     metrics: Figures = field(default_factory=dict, hash=False)
+    #: Whether the figures are those of personal models, and not of the returned global one.
+    personal: bool = False
 
 
 def group_figures(clients: Clients, scores: GroupScores | None) -> Floats:

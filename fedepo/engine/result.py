@@ -1,7 +1,7 @@
 """What a run returns."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +12,8 @@ from fedepo.engine.diagnoses.base import Diagnosis, Evidence
 from fedepo.engine.diagnoses.checks import diagnose, failure
 from fedepo.engine.driver import Run
 from fedepo.engine.history import History
-from fedepo.engine.message import ending, own_losses
+from fedepo.engine.message import PERSONAL, ending, own_losses
+from fedepo.engine.personal import personal_models
 from fedepo.engine.records import ClientResult, GroupScores, cells_of, group_figures, records
 from fedepo.engine.server import Status
 from fedepo.metrics.tally import by_split
@@ -59,6 +60,9 @@ class Result:
     groups: Sequence[ClientResult] | None = field(default=None, repr=False)
     #: The numbers of training rows, as (client, group, count) wherever there are any.
     cells: Sequence[tuple[str, str, int]] | None = field(default=None, repr=False)
+    #: Under `Ditto`, each client's own module (for functions, its vector) by its name. Every loss
+    #: and metric of the result is then of these, while `w` and `model` are the global model.
+    personal_models: Mapping[str, Any] | None = field(default=None, repr=False)
 
     @property
     def group_counts(self) -> "pd.DataFrame | None":
@@ -94,6 +98,7 @@ def conclude(
     scored: tuple[Scores, Buffers] | None,
     notes: Sequence[str],
     grouped: GroupScores | None = None,
+    own_buffers: Sequence[Buffers] = (),
 ) -> Result:
     """`scored` is None if the clients have no more to tell than the snapshot, or did not answer."""
     job, snapshot, status = run.job, run.snapshot, run.status
@@ -115,6 +120,12 @@ def conclude(
             losses[:] = objectives
     losses, weighted = losses.copy(), setting.preference * objectives
     client_results, group_results = records(clients, setting, answer.dual, scores, by_group)
+    personal = None
+    if job.algorithm.personalizes:
+        assert snapshot.client_states is not None
+        personal = personal_models(clients, snapshot.client_states, own_buffers)
+        client_results = [replace(each, personal=True) for each in client_results]
+        group_results = group_results and [replace(each, personal=True) for each in group_results]
     # What a run without some of the rows has proved does not hold for all of them.
     partial = job.variant is not None and job.variant.holds_out
     bound = None if partial else answer.lower_bound
@@ -123,6 +134,7 @@ def conclude(
     diagnoses = diagnose(Evidence(problem, run, weighted, answer.dual, tallies, bool(buffers)))
     sentences = [
         *ending(run, weighted, failure(diagnoses)),
+        PERSONAL if personal else "",
         job.algorithm.explain(snapshot.state, objectives, setting)
         if snapshot.round and not partial
         else "",
@@ -147,4 +159,5 @@ def conclude(
         diagnoses=diagnoses,
         groups=group_results,
         cells=cells_of(clients),
+        personal_models=personal,
     )

@@ -3,17 +3,19 @@
 import math
 import time
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from fedepo.arrays import Floats
+from fedepo.engine.client_states import initial_client_states
 from fedepo.engine.federation import NonFiniteError, Round
 from fedepo.engine.grouped import channel_for
 from fedepo.engine.history import History, HistoryRecorder, next_traced
 from fedepo.engine.job import Job
 from fedepo.engine.mapped_federation import MappedRound
-from fedepo.errors import InputError, RunError
+from fedepo.errors import ClientError, InputError, RunError
 from fedepo.objectives.worker import Buffers, Sampler, Scores, Worker
 
 Status = Literal["converged", "round-limit", "diverged", "interrupted"]
@@ -35,13 +37,16 @@ class Snapshot(NamedTuple):
     numbers: int = 0
     #: The worst weighted loss of the initial model.
     initial: float = math.nan
+    #: Each client's, if the algorithm has any. The round loop leaves them with the clients, and
+    #: fetches them for a snapshot that it reports.
+    client_states: Sequence[Floats] | None = None
 
 
 class Report(NamedTuple):
     """What happened in one stretch of rounds."""
 
     history: History
-    #: Always present when the run has ended or failed.
+    #: Always present when the run has ended or failed, unless a lost actor had a part of it.
     snapshot: Snapshot | None
     status: Status | None = None
     #: Why the run diverged.
@@ -60,7 +65,9 @@ class Server:
         default = 1 if job.setting.exact else _NOISY_EVALUATION_INTERVAL
         self._interval = job.plan.evaluate_every or default
         #: Whether a round starts with the forward pass that the history needs after the last.
-        self._shares_passes = job.setting.exact and job.algorithm.asks_losses
+        self._shares_passes = (
+            job.setting.exact and job.algorithm.asks_losses and not job.algorithm.personalizes
+        )
         self._origin: float | None = None
         self._federation = Round if job.cells is None else MappedRound
 
@@ -82,7 +89,10 @@ class Server:
         except (InputError, RunError) as raised:
             status, error = None, raised
         history = recorder.history(self._channel.number_bytes)
-        snapshot = self._now if with_snapshot or status or error else None
+        try:
+            snapshot = self._snapshot(error) if with_snapshot or status or error else None
+        except RunError as raised:
+            snapshot, status, error = None, None, raised
         return Report(history, snapshot, status, cause, error)
 
     def score(self, w: Floats) -> tuple[Scores, Buffers]:
@@ -90,6 +100,20 @@ class Server:
         channel = self._channel
         buffers = channel.buffers(w)
         return channel.worker.score(w, channel.everyone, buffers), buffers
+
+    def buffers(self, w: Floats) -> Buffers:
+        return self._channel.buffers(w)
+
+    def score_personal(
+        self, models: Sequence[Floats], grouped: bool
+    ) -> list[tuple[Scores, Buffers, Any]]:
+        """For each client and its own model, what `score` and `score_groups` give."""
+        scored = []
+        for w, client in zip(models, self._channel.everyone[:, None], strict=True):
+            buffers = self._channel.buffers(w, client)
+            groups = self._worker.by_group("scores", client, w, buffers) if grouped else None
+            scored.append((self._worker.score(w, client, buffers), buffers, groups))
+        return scored
 
     def score_groups(self, clients: int, w: Floats, buffers: Buffers) -> Any:
         """See `GroupedWorker.group_scores`."""
@@ -104,6 +128,14 @@ class Server:
     def loss_moments(self, models: Sequence[Floats], rows: int | str) -> Floats:
         """See `Worker.loss_moments`."""
         return self._channel.loss_moments(models, rows)
+
+    def _snapshot(self, error: Exception | None) -> Snapshot | None:
+        now = self._now
+        if now.client_states is not None or not self._channel.has_states:
+            return now
+        if isinstance(error, RunError) and not isinstance(error, ClientError):
+            return None
+        return now._replace(client_states=self._worker.states(now.round))
 
     def _rounds(self, deadline: float, recorder: HistoryRecorder) -> Status | None:
         channel, algorithm, setting = self._channel, self._job.algorithm, self._job.setting
@@ -129,7 +161,7 @@ class Server:
                 if self._shares_passes and w is getattr(state, "w", None):
                     losses = objectives(channel.forward(w, channel.everyone, _WHOLE, finite=True))
                 elif converged or last or number % self._interval == 0:
-                    losses = channel.measure(w)
+                    losses = channel.measure_answer(w, number)
                     channel.require_finite(losses, channel.everyone, "loss")
             clock = time.perf_counter()
             seconds, steps, numbers = clock - self._origin, channel.gradient_steps, channel.numbers
@@ -145,6 +177,8 @@ class Server:
             )
             if losses is not None:
                 self._verified = now
+                if channel.has_states:
+                    self._worker.keep_states(number)
             if clock > deadline:
                 break
         if now.converged:
@@ -155,11 +189,14 @@ class Server:
         """Evaluate the initial model. With exact losses that is round 1's forward pass."""
         channel, state = self._channel, self._now.state
         channel.worker.prepare(self._job.variant)
+        channel.load_states(self._now.round, self._now.client_states)
         self._origin = time.perf_counter() - self._now.seconds
         if self._now.round == 0:
             w = self._job.algorithm.answer(state).w
             if self._shares_passes and w is getattr(state, "w", None):
                 own = channel.forward(w, channel.everyone, _WHOLE, finite=False)
+            elif self._job.algorithm.personalizes:
+                own = channel.measure_answer(w, 0)
             else:
                 own = channel.worker.measure(w, channel.everyone)
             losses = self._job.objectives(own)
@@ -171,10 +208,11 @@ class Server:
 
     def _verify(self, w: Floats, saved: Floats) -> None:
         """Under other objectives, what the state knows about the losses would be false."""
-        setting, losses = self._job.setting, self._channel.measure(w)
+        measure = partial(self._channel.measure_answer, w, self._now.round)
+        setting, losses = self._job.setting, measure()
         rounding = setting.precision**0.5 * (np.abs(saved) + np.abs(saved).mean())
         changed = np.abs(losses - saved) > rounding + setting.precision
-        if changed.any() and (losses == self._channel.measure(w)).all():  # and free of noise
+        if changed.any() and (losses == measure()).all():  # and free of noise
             client = int(changed.argmax())
             raise InputError(
                 f'cannot resume: {setting.unit} "{setting.names[client]}" had the loss '
@@ -197,9 +235,15 @@ class Server:
     def _fall_back_to_finite(self) -> None:
         """Between evaluations a model can turn bad unseen. Keep the last one known to be good."""
         if self._now.losses is None:
-            losses = self._channel.measure(self._job.algorithm.answer(self._now.state).w)
+            w = self._job.algorithm.answer(self._now.state).w
+            losses = self._channel.measure_answer(w, self._now.round)
             finite = np.isfinite(losses).all()
             self._now = self._now._replace(losses=losses) if finite else self._verified
+
+
+def initial_snapshot(job: Job) -> Snapshot:
+    states = initial_client_states(job.algorithm, job.w0, len(job.setting.names), job.dtype)
+    return Snapshot(0, initial_state(job), client_states=states)
 
 
 def initial_state(job: Job) -> Any:

@@ -1,6 +1,7 @@
 """Solves a problem: chooses what `generalize` leaves open, fits, and scores the model."""
 
 import dataclasses
+from collections.abc import Sequence
 from functools import partial
 
 from fedepo.algorithms.base import Algorithm
@@ -8,12 +9,14 @@ from fedepo.algorithms.plus.quasi_newton import QuasiNewtonState
 from fedepo.algorithms.plus.record import Tangent
 from fedepo.engine.driver import Checkpoints, Driver, Run, Watcher
 from fedepo.engine.job import Engine, Plan, make_job, require_room
+from fedepo.engine.personal import score_personal
 from fedepo.engine.result import Result, conclude
 from fedepo.engine.selection.candidates import Search
 from fedepo.engine.selection.generalize import account, choose, final_job, moments_on_test
 from fedepo.engine.signals import stop_on_signal
 from fedepo.errors import MismatchError, RunError
 from fedepo.objectives.problem import Problem
+from fedepo.objectives.worker import Buffers
 
 _UNSCORED = "The clients were not scored on this model; a resumed run does that."
 _UNCHOSEN = "generalize had not chosen yet, so this is the initial model. A resumed run goes on."
@@ -34,6 +37,7 @@ def solve(
     require_room(job := make_job(*search), engine)
     run = Run(job)
     selection, scored, grouped, tested, notes = None, None, None, None, []
+    own_buffers: Sequence[Buffers] = ()
     unaudited = clients.has_rows
     with stop_on_signal() as stop:
         try:
@@ -45,9 +49,15 @@ def solve(
                     driver.follow(run, checkpoints)
                     w = run.job.algorithm.answer(run.snapshot.state).w
                     hurry = run.status == "interrupted"
-                    if clients.has_rows or run.snapshot.losses is None:
+                    if algorithm.personalizes:
+                        buffers = driver.ask("buffers", w, hurry=hurry)
+                        own, grouped, own_buffers = score_personal(
+                            run, driver, bool(clients.groups), hurry
+                        )
+                        scored = own, buffers
+                    elif clients.has_rows or run.snapshot.losses is None:
                         scored = driver.ask("score", w, hurry=hurry)
-                    if clients.groups and scored:
+                    if clients.groups and scored and not grouped:
                         count = len(clients.names)
                         grouped = driver.ask("score_groups", count, w, scored[1], hurry=hurry)
                     if clients.has_rows:
@@ -75,7 +85,7 @@ def solve(
         if stop.signals:  # however late it came: a caller with more runs to do must hear of it
             run.status = "interrupted"
         if selection is None:
-            return conclude(run, problem, scored, notes + driver.notes, grouped)
+            return conclude(run, problem, scored, notes + driver.notes, grouped, own_buffers)
         told = account(selection, run, tested)
         result = conclude(
             run, problem, scored, [*notes, *driver.notes, told["choice"], told["verdict"]], grouped

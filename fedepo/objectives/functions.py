@@ -94,7 +94,10 @@ class FunctionWorker(Worker):
         local, peeked, losses = w, [], []
         for step in range(1, work.step_count(1, None) + 1):
             loss, gradient = self._call(member, local.astype(self._dtype, copy=False))
-            local = local - work.rate(loss, preference) * gradient
+            move = work.rate(loss, preference) * gradient
+            if not work.is_plain:
+                move = move + work.step_size * work.added_gradient(w - local, work.correction)
+            local = local - move
             losses.append(loss)
             if step == work.peek:
                 peeked.append(w - local)

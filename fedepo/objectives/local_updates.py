@@ -9,9 +9,12 @@ from fedepo.local_work import LocalResult
 
 
 def gather(
-    outcomes: Iterable[tuple[int, Floats, float]], count: int, size: int, weights: Floats | None
+    outcomes: Iterable[tuple[int, Floats, float]],
+    count: int,
+    size: int | None,
+    weights: Floats | None,
 ) -> LocalResult:
-    """Combine each member's (position, update, first loss). `size` is the model's length."""
+    """Combine each member's (position, update, first loss). A norm is of `size` entries."""
     squared_norms, losses = np.empty(count), np.empty(count)
     updates = None
     for position, update, loss in outcomes:

@@ -10,6 +10,7 @@ import numpy as np
 from fedepo.arrays import Array, Floats, Indices
 from fedepo.errors import ClientError
 from fedepo.local_work import LocalResult, LocalWork
+from fedepo.objectives.client_states import ClientStates, StatefulTask
 from fedepo.objectives.linear import LinearForm, LinearReply
 from fedepo.randomness import Purpose, stream
 
@@ -56,6 +57,8 @@ class Scores(NamedTuple):
 
 class Worker(ABC):
     """Clients that compute together. `members` are rising indices into the worker."""
+
+    _states: ClientStates
 
     @abstractmethod
     def losses(self, w: Floats, members: Indices, sampler: Sampler) -> Floats:
@@ -118,6 +121,27 @@ class Worker(ABC):
     ) -> LinearReply:
         """`LinearFits.evaluate` for all the clients. Each fit leaves out a fold."""
         raise NotImplementedError
+
+    def load_states(self, round: int, states: Sequence[Floats]) -> None:
+        """Give all the clients the states that they had after this round."""
+        self._states = ClientStates(round, states)
+
+    def for_each_client(self, task: StatefulTask) -> tuple[LocalResult, int]:
+        """See `ClientStates.run`."""
+        return self._states.run(self, task)
+
+    def states(self, round: int) -> list[Floats]:
+        """All the clients', after one of the last two rounds or the one of `keep_states`."""
+        return self._states.after(round)
+
+    def keep_states(self, round: int) -> None:
+        """Let a run that diverges later come back to this round."""
+        self._states.kept = round
+
+    def measure_personal(self, round: int) -> Floats:
+        """`measure` for all the clients, each with its state as the model."""
+        models = enumerate(self.states(round))
+        return np.concatenate([self.measure(w, np.array([member])) for member, w in models])
 
 
 def client_error(name: str, error: Exception) -> ClientError:

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import platform
+from collections.abc import Iterable
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -21,6 +22,7 @@ from fedepo.runs.formats import (
     FORMAT,
     HISTORY,
     MODEL,
+    PERSONAL,
     PREPROCESSING,
     SUMMARY,
     dual_trace,
@@ -34,6 +36,8 @@ from fedepo.runs.scenario import RunConfig
 def write_outputs(folder: Path, problem: Problem, config: RunConfig, result: Result) -> None:
     """The summary goes last, so a folder that has one has the rest."""
     write_atomically(folder / MODEL, _model_file(result))
+    if result.personal_models:
+        write_atomically(folder / PERSONAL, _personal_file(result, result.personal_models.values()))
     write_atomically(folder / HISTORY, _history_file(result.history))
     write_atomically(folder / DUALS, safetensors.numpy.save(dual_trace(result.history)))
     if problem.preprocessing is not None:
@@ -114,6 +118,23 @@ def _model_file(result: Result) -> bytes:
     # Copies, since safetensors refuses tied parameters that share memory.
     state = result.model.state_dict()
     return save({name: tensor.cpu().contiguous().clone() for name, tensor in state.items()})
+
+
+def _personal_file(result: Result, models: Iterable[Any]) -> bytes:
+    """Each client's tensors behind its index, but for those that the global model has too."""
+    if result.model is None:
+        return safetensors.numpy.save({f"{index}.w": w for index, w in enumerate(models)})
+    from safetensors.torch import save
+
+    shared = result.model.state_dict()
+    return save(
+        {
+            f"{index}.{name}": tensor.cpu().contiguous().clone()
+            for index, model in enumerate(models)
+            for name, tensor in model.state_dict().items()
+            if not tensor.equal(shared[name])
+        }
+    )
 
 
 def _history_file(history: History) -> str:

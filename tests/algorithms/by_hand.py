@@ -5,7 +5,7 @@ import numpy as np
 import fedepo
 from fedepo.engine.federation import Channel, Round
 from fedepo.engine.job import Plan, make_job
-from fedepo.engine.server import initial_state
+from fedepo.engine.server import initial_snapshot
 from fedepo.objectives.functions import FunctionWorker
 
 
@@ -29,6 +29,10 @@ def solve(algorithm, objectives=PAIR, rounds=1, w0=(0.0, 0.0), **options):
     )
 
 
+#: The names of the rules whose clients keep a state.
+STATEFUL = {"scaffold", "ditto"}
+
+
 class Stage:
     """Functions with numbers of rows, whose rounds a test runs one at a time."""
 
@@ -43,7 +47,9 @@ class Stage:
             clients.sizes = np.array(sizes)
         job = make_job(problem, algorithm, Plan(**plan))
         self.algorithm, self.channel = algorithm, Channel(job, FunctionWorker(clients))
-        self.state, self.round = initial_state(job), 0
+        start = initial_snapshot(job)
+        self.channel.load_states(0, start.client_states)
+        self.state, self.round = start.state, 0
 
     def step(self, present=None):
         """The answer after one more round: with these clients, or those that the plan draws."""

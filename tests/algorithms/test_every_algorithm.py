@@ -50,7 +50,8 @@ def test_input_arrays_are_untouched(algorithm):
 @pytest.mark.parametrize("plan", [{}, PARTIAL], ids=["exact", "partial"])
 def test_losses_are_those_of_the_returned_model(algorithm, plan):
     result = solve(algorithm, CLIENTS, 7, FAR, preference=[0.5] * 5, **plan)
-    losses = [objective(result.w)[0] for objective in CLIENTS]
+    models = result.personal_models.values() if algorithm.personalizes else [result.w] * 5
+    losses = [objective(w)[0] for objective, w in zip(CLIENTS, models, strict=True)]
     assert result.losses == approx(losses, rel=1e-12)
     assert result.history[-1]["worst_weighted_loss"] == approx(max(losses) / 2, rel=1e-12)
     assert result.dual.shape == (5,)
@@ -62,7 +63,8 @@ def test_defaults_close_most_of_the_gap(algorithm, plan, left):
     if algorithm.name == "fedmdfg":
         left += 0.1 * bool(plan)  # its line search goes all the way to a few clients' optimum
     result = solve(algorithm, CLIENTS, 300, FAR, **plan)
-    assert -1e-12 <= result.worst_weighted_loss - OPTIMUM <= left * (initial - OPTIMUM)
+    least = -OPTIMUM if algorithm.personalizes else -1e-12  # the optimum is of one shared model
+    assert least <= result.worst_weighted_loss - OPTIMUM <= left * (initial - OPTIMUM)
 
 
 def test_absent_clients_are_not_asked(algorithm):
@@ -93,6 +95,7 @@ def test_one_client_descends(algorithm):
 def test_step_decay_halves_the_second_step(name, local):
     keys = {"afl": {"output": "last"}, "q-fedavg": {"q": 0.0}, "fedmdfg": {"doublings": 0}}
     keys["propfair"] = {"step_size": 1e8, "baseline": 1e9}
+    keys["fedprox"] = {"proximal": 0.0}
     rule = ALGORITHMS[name](step_decay=0.5, **keys.get(name, {}))
     rule = with_local_steps(rule) if local else rule
     left = (0.9 * 0.95) ** getattr(rule, "local_steps", 1)  # of the way, by steps of 0.1 and 0.05

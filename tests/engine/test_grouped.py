@@ -15,6 +15,7 @@ from torch.nn.utils.rnn import pad_sequence
 import fedepo
 from fedepo.algorithms.registry import ALGORITHMS
 from fedepo.engine.server import Server
+from tests.algorithms.by_hand import STATEFUL
 from tests.objectives.neural.oracle import seeded
 
 NAMES, L2 = ["a", "b", "c"], 0.05
@@ -90,7 +91,7 @@ def test_actors_agree_with_one_process():
         assert other.metrics["train"] == approx(one.metrics["train"], abs=1e-4)
 
 
-@pytest.mark.parametrize("name", ALGORITHMS)
+@pytest.mark.parametrize("name", sorted(ALGORITHMS.keys() - {"fedprox", *STATEFUL}))
 def test_every_algorithm_runs_as_if_each_group_were_a_client(name):
     options = {"algorithm": ALGORITHMS[name](), "rounds": 6}
     assert train(**options).w == approx(on_pooled_groups(**options).w, abs=1e-9)

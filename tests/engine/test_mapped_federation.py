@@ -10,6 +10,7 @@ from pytest import approx
 
 import fedepo
 from fedepo.algorithms.registry import ALGORITHMS
+from tests.algorithms.by_hand import STATEFUL
 from tests.objectives.neural.oracle import pairs
 
 SIZES, L2, PREFERENCE = np.array([1, 4, 9, 40]), 0.05, np.array([1.0, 1.5, 1.0, 0.8])
@@ -61,7 +62,10 @@ def test_on_ray():
 
 
 @pytest.mark.parametrize(
-    "name", sorted(ALGORITHMS.keys() - {"fedavg", "propfair", "fedmgda", "fedminmax"})
+    "name",
+    sorted(
+        ALGORITHMS.keys() - {"fedavg", "propfair", "fedmgda", "fedminmax", "fedprox"} - STATEFUL
+    ),
 )
 def test_every_algorithm_acts_as_on_the_shrunk_functions(name):
     """Those left out weigh clients by their rows, which functions do not have."""
@@ -80,7 +84,7 @@ def test_every_algorithm_acts_as_on_the_shrunk_functions(name):
     assert train(10, **options).w == approx(plain.w, rel=1e-6, abs=1e-9)
 
 
-@pytest.mark.parametrize("name", ALGORITHMS)
+@pytest.mark.parametrize("name", sorted(ALGORITHMS.keys() - STATEFUL))
 def test_with_sampling_batches_and_local_steps_the_figures_stay_true(name):
     kind = ALGORITHMS[name]
     algorithm = (

@@ -89,8 +89,12 @@ class ServerActor:
         dtype: str,
         timeout: float,
         suspects: set[int],
+        reached: int,
     ) -> ActorLostError | None:
-        """Connect to the client actors and take up the run from a snapshot."""
+        """Connect to the client actors and take up the run from a snapshot.
+
+        The `suspects` stay so until the run is past the round that it had `reached` before.
+        """
         self._transports.close()
         transports: list[Transport] = []
         for index, (actor, address) in enumerate(contacts):
@@ -106,7 +110,7 @@ class ServerActor:
             self._transports.callback(transport.close)
         # Copies, or one array that lasts would keep the whole start in the object store.
         job, snapshot = start._replace(buffers=[each.copy() for each in start.buffers]).open()
-        self._lean = job.lean
+        self._lean, self._reached = job.lean, reached
         self._worker = RemoteWorkers(transports, members, dtype, suspects)
         self._server = Server(job, self._worker, snapshot)
         return None
@@ -114,7 +118,7 @@ class ServerActor:
     def advance(self, seconds: float, with_snapshot: bool) -> tuple[Payload, Payload]:
         """The report, and apart from it the snapshot, which may stay in shared memory."""
         report = self._server.advance(seconds, with_snapshot)
-        if len(report.history):
+        if report.history and report.history[-1]["round"] > self._reached:
             self._worker.clear_suspicion()
         return pack(report._replace(snapshot=None)), pack(report.snapshot, read_only=self._lean)
 

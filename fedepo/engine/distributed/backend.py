@@ -39,6 +39,8 @@ _LEAST_START_SECONDS = 120.0
 _COLOURS = re.compile(r"\x1b\[[\d;]*m")
 #: Snapshots travel to the driver no faster than this, which keeps their cost to a few percent.
 _SNAPSHOT_BYTES_PER_SECOND = 20 * 2**20
+#: Nor do the clients' states leave their actors more often, unless checkpoints need them sooner.
+_CLIENT_STATES_SECONDS = 5.0
 
 
 @contextmanager
@@ -94,6 +96,8 @@ class RayBackend:
         self._job, self._snapshot, self._attached = job, start, False
         self._pending: Any = None
         self._snapshot_due, self._failed_at = 0.0, -1
+        #: The last round that is known to have been done. The snapshot may be older.
+        self._reached = start.round
 
     def advance(self) -> Report:
         while True:
@@ -102,10 +106,15 @@ class RayBackend:
                 rest, snapshot = self._get(self._pending or self._next_stretch())
                 report: Report = rest.open()._replace(snapshot=snapshot.open())
                 self._pending = None
+                if report.history:
+                    self._reached = max(self._reached, int(report.history[-1]["round"]))
                 if report.snapshot is not None:
                     self._snapshot = report.snapshot
                     size = sum(map(len, [rest.content, snapshot.content, *snapshot.buffers]))
                     pause = size / _SNAPSHOT_BYTES_PER_SECOND
+                    if report.snapshot.client_states is not None:
+                        least = min(_CLIENT_STATES_SECONDS, self._engine.checkpoint_seconds)
+                        pause = max(pause, least)
                     self._snapshot_due = time.monotonic() + pause - STRETCH
                 if not (report.status or report.error):
                     self._pending = self._next_stretch()  # it runs while the driver saves
@@ -173,7 +182,13 @@ class RayBackend:
             (self._job, self._snapshot), read_only=self._job.lean, with_code=self._with_code
         )
         call = self._actors[_SERVER].attach.remote(
-            start, contacts, members, self._dtype, self._engine.timeout, self._suspects
+            start,
+            contacts,
+            members,
+            self._dtype,
+            self._engine.timeout,
+            self._suspects,
+            self._reached,
         )
         if lost := self._get(call):
             raise lost
@@ -210,10 +225,10 @@ class RayBackend:
 
     def _recover(self, lost: ActorLostError, when: str = "") -> None:
         """Drop the lost actor, for `_attach` to replace; or give up on it."""
-        if self._snapshot.round > self._failed_at:
+        if self._reached > self._failed_at:
             self._failures.clear()
             self._suspects.clear()
-            self._failed_at = self._snapshot.round
+            self._failed_at = self._reached
         self._failures[lost.actor] += 1
         tries, allowed = self._failures[lost.actor], self._engine.restarts
         if tries > allowed or (lost.hung and lost.actor in self._suspects):
@@ -234,8 +249,8 @@ class RayBackend:
         if lost.actor in self._loading:
             when, waited = "while starting", self._start_seconds
         elif not when and lost.actor == _SERVER:  # it took the number of its round with it
-            when = f"after round {self._snapshot.round}"
-        when = when or f"in round {self._snapshot.round + 1}"
+            when = f"after round {self._reached}"
+        when = when or f"in round {self._reached + 1}"
         when += f" ({tries} {'try' if tries == 1 else 'tries'})"
         if lost.hung:
             return (

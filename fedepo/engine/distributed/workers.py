@@ -12,6 +12,7 @@ from fedepo.arrays import Array, Floats, Indices, vector_dtype
 from fedepo.engine.distributed.transport import Transport
 from fedepo.errors import RunError
 from fedepo.local_work import LocalResult, LocalWork
+from fedepo.objectives.client_states import StatefulTask
 from fedepo.objectives.linear import LinearForm, LinearReply
 from fedepo.objectives.worker import Buffers, Sampler, Scores, Variant, Worker
 
@@ -159,6 +160,39 @@ class RemoteWorkers(Worker):
         if isinstance(replies[0], tuple):
             return tuple(reduce(add, each) for each in zip(*replies, strict=True))
         return reduce(add, replies)
+
+    def load_states(self, round: int, states: Sequence[Floats]) -> None:
+        self._ask(
+            self._everyone, lambda part: ("load_states", round, [states[k] for k in part.positions])
+        )
+
+    def for_each_client(self, task: StatefulTask) -> tuple[LocalResult, int]:
+        def request(part: _Part) -> tuple[Any, ...]:
+            return "for_each_client", task._replace(
+                members=part.members,
+                preference=task.preference[part.positions],
+                sizes=task.sizes[part.positions],
+                weights=_sent(task.weights, part),
+            )
+
+        parts = self._parts(task.members)
+        results, steps = zip(*self._ask_each(parts, request), strict=True)
+        replies, squared_norms, losses = zip(*results, strict=True)
+        total = _total(parts, replies, task.weights, np.float64)
+        result = LocalResult(total, _in_order(parts, squared_norms), _in_order(parts, losses))
+        return result, sum(steps)
+
+    def states(self, round: int) -> list[Floats]:
+        replies = self._ask(self._everyone, lambda part: ("states", round))
+        places = zip(self._actor_of, self._index_in_actor, strict=True)
+        return [replies[actor][index] for actor, index in places]
+
+    def keep_states(self, round: int) -> None:
+        self._ask(self._everyone, lambda part: ("keep_states", round))
+
+    def measure_personal(self, round: int) -> Floats:
+        parts = self._everyone
+        return _in_order(parts, self._ask(parts, lambda part: ("measure_personal", round)))
 
     def clear_suspicion(self) -> None:
         self._suspects = ()

@@ -94,6 +94,31 @@ def test_a_packed_client_that_keeps_dying_is_named_and_the_run_can_go_on(
     assert same(execute(*problem, out, resume=True), undisturbed)
 
 
+@pytest.mark.parametrize(("name", "actors"), [("scaffold", 3), ("ditto", 2)])
+def test_the_clients_states_survive_a_death_in_the_middle_of_a_round(name, actors, log, tmp_path):
+    """With one restart, the clients of the new actor are asked twice in each round."""
+    plan = {"algorithm.name": name, "clients_per_round": 3, "client_dropout": 0.2}
+    engine = {"engine.actors": actors, "engine.restarts": 1}
+    problem, calls = anchors(plan | engine | {"rounds": 20}), []
+    last = problem.objectives[3]
+
+    def dying(w):
+        calls.append(None)
+        if len(calls) == 33 and not log.exists():
+            log.touch()
+            die()
+        return last(w)
+
+    first = execute(*problem.with_objectives([*problem.objectives[:3], dying]), tmp_path / "run")
+    assert "1 lost actor was replaced" in first.message
+    resumed = execute(*anchors(plan | {"engine.backend": "local"}), tmp_path / "run", resume=True)
+    whole = execute(*anchors(plan | {"engine.backend": "local"}), None)
+    assert resumed.w == pytest.approx(whole.w, abs=1e-12)
+    assert resumed.losses == pytest.approx(whole.losses, abs=1e-12)
+    for cost in ("bytes", "gradient_steps"):
+        assert resumed.history[cost].tolist() == whole.history[cost].tolist()
+
+
 def freeze():
     os.kill(os.getpid(), signal.SIGSTOP)
 

@@ -86,7 +86,7 @@ class LocalSGD:
 
     def _stacks(self, task: Task) -> Iterator[tuple[type[LocalSGDStrategy], Indices, int, int]]:
         """Members with as many steps and like batches: their positions, steps and widest batch."""
-        if not self._strategies:
+        if not (task.work.is_plain and self._strategies):
             return
         sizes, batch_size = self._sizes[task.members], task.sampler.batch_size
         widths = np.minimum(sizes, batch_size or sizes.max()).clip(min=2)

@@ -31,6 +31,7 @@ def _outcomes(
     flat, sizes = passes.network.flat, data.sizes
     sampler, work = task.sampler, task.work
     penalty = l2 / 2 * float(start @ start)
+    correction = None if work.correction is None else torch.tensor(work.correction).to(flat)
     for position, member in enumerate(task.members.tolist()):
         size = int(sizes[member])
         batches = sampler.batches(int(passes.ids[member]), size)
@@ -42,6 +43,7 @@ def _outcomes(
             loss = total / mass
             loss += l2 / 2 * float(flat @ flat) if l2 and step and work.slope else penalty
             rate = work.rate(loss, task.preference[position])
+            added = None if work.is_plain else work.added_gradient(start - flat, correction)
             if l2:
                 flat.mul_(1 - rate * l2)
             if abs(rate / mass) > torch.finfo(flat.dtype).max:  # torch would raise, not diverge
@@ -49,6 +51,8 @@ def _outcomes(
             for view, part in zip(passes.network.views, gradient, strict=True):
                 if part is not None:
                     view.sub_(part, alpha=rate / mass)
+            if added is not None:
+                flat.sub_(added.mul_(work.step_size))
             losses.append(loss)
             if step + 1 == work.peek:
                 peeked.append(start - flat)
