@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -109,7 +110,7 @@ def _records(
             for split, row in zip(clients.splits, own, strict=True)
             if not all(map(math.isnan, row))
         }
-        fields = {
+        fields: dict[str, Any] = {
             f"{split}_{key}": figures.get(split, {}).get(key)
             for split in (TRAIN, TEST)
             for key in (LOSS, "accuracy")

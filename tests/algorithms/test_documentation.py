@@ -8,6 +8,7 @@ from pytest import approx
 
 import fedepo
 from fedepo.algorithms.registry import ALGORITHMS
+from tests.algorithms.by_hand import bowls, solve
 
 DOCS = Path(__file__).parents[2] / "docs"
 
@@ -36,6 +37,13 @@ def test_own_algorithm_runs_in_a_scenario(folder):
     result = fedepo.run(folder / "own.toml", overrides={"engine.backend": "local"})
     assert sorted(result.dual)[-2:] == [0.5, 0.5]
     assert result.worst_weighted_loss < 1.0  # it starts at ln 10
+
+
+def test_own_algorithm_with_state_at_the_clients():
+    names = {"__name__": __name__}
+    exec(blocks("python")[2], names)
+    result = solve(names["ErrorFeedback"](), bowls((1, 0.9)), 2)
+    assert result.w == approx([0.19, 2 * 0.19 * 0.9])  # the second entry comes a round late
 
 
 def test_table_of_keys_agrees_with_the_classes():
