@@ -28,7 +28,7 @@ class ComparisonResult:
 
     #: The main result in a sentence, and a warning if the test data disagrees.
     finding: str
-    #: One row per algorithm, best first, indexed by its label.
+    #: One row per algorithm, best first, indexed by its label. Any reference rows come last.
     results: "pd.DataFrame" = field(repr=False)
     #: One row per algorithm and seed.
     runs: "pd.DataFrame" = field(repr=False)
@@ -51,6 +51,7 @@ def compare(
     seeds: int | None = None,
     overrides: Mapping[str, Any] | None = None,
     resume: bool = False,
+    references: bool | None = None,
 ) -> ComparisonResult:
     """Tune and run several algorithms on the same problems, with the same round budget.
 
@@ -64,6 +65,8 @@ def compare(
         seeds: The number of seeds, in place of `compare.seeds`.
         overrides: Values by dotted key, such as `{"compare.grid_size": 4, "rounds": 50}`.
         resume: Run only the trials that `out` lacks.
+        references: Add the rows "pooled" and "alone", which are not ranked, and count the clients
+            that do better than alone. In place of `compare.references`.
     """
     import pandas as pd
 
@@ -71,7 +74,7 @@ def compare(
         raise InputError("resume needs out, the folder of the comparison to continue.")
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out)
-        study = plan_study(scenario, overrides, algorithms, seeds, folder, resume)
+        study = plan_study(scenario, overrides, algorithms, seeds, folder, resume, references)
         warn_about_groups(study.first)
         board = run_study(study, folder, resume, report=out is not None)
     found = findings(board)

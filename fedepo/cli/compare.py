@@ -27,6 +27,10 @@ Algorithms = Annotated[
     ),
 ]
 Seeds = Annotated[int | None, number("How many seeds. By default the scenario's, or 3.")]
+References = Annotated[
+    bool,
+    typer.Option("--references", help="Also train the pooled model, and each client alone."),
+]
 
 
 def command(
@@ -36,11 +40,13 @@ def command(
     assignments: Assignments = None,
     out: Out = None,
     resume: Resume = False,
+    references: References = False,
 ) -> None:
     """Tune and rank algorithms on a scenario, and write a report."""
     folder = output_folder(out, f"{find(scenario).stem}-compare", resume)
     chosen = None if algorithms is None else _names(algorithms)
-    study = plan_study(scenario, parse_overrides(assignments or ()), chosen, seeds, folder, resume)
+    overrides = parse_overrides(assignments or ())
+    study = plan_study(scenario, overrides, chosen, seeds, folder, resume, references or None)
     if resume and not (folder / STUDY).exists():
         say(f"note: {folder} holds no comparison to resume, so one starts.", err)
     for note in [*study.notes, *study.first.notes]:

@@ -4,9 +4,10 @@ from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
 from typing import NamedTuple
 
+from fedepo.report import against_alone
 from fedepo.report.leaderboard import at_an_end, beside
 from fedepo.report.measures import ACCURACY, LOSS, MEAN, WORST, WORST_TENTH, metrics_in, undefined
-from fedepo.report.method import Statistic, criterion, objective, tenth
+from fedepo.report.method import Statistic, criterion, leading_figure, objective, tenth
 from fedepo.report.wording import count, number, series, whole
 from fedepo.splits import SPLITS, TEST, TRAIN, VALIDATION
 from fedepo.studies.leaderboard import OBJECTIVE, Leaderboard, Row
@@ -32,6 +33,7 @@ def findings(board: Leaderboard) -> Findings:
     lacking = (undefined(metrics_in(board.study), [x.of(u) for x in runs], u) for u in board.units)
     remarks = [
         *on_test,
+        *against_alone.sentences(board),
         *_beside(board),
         *_against_averaging(board),
         *_speed(board),
@@ -46,7 +48,7 @@ def setbacks(board: Leaderboard) -> list[str]:
     """Why each row without figures has none, and which records of a grid cannot be read."""
     return [
         f"{row.label} ({row.status}): {message.splitlines()[0].removeprefix('Diverged. ')}"
-        for row in board.rows
+        for row in (*board.rows, *board.references)
         for message in [outcome.message or "no reason given." for outcome in row.setbacks[:1]]
     ] + [
         f"{row.label} (tuning): {outcome.message}"
@@ -119,21 +121,16 @@ def _beside(board: Leaderboard) -> Iterator[str]:
 
 def _on_test(board: Leaderboard) -> tuple[str | None, list[str]]:
     leader, unit = board.ranking()[0], board.unit
-    choices = [
-        (each, each.key(TEST, WORST_TENTH, unit), f"{tenth(board, unit, named=True)} {each.name}")
-        for each in metrics_in(board.study)
-    ]
-    measure, metric, what = next(
-        (choice for choice in choices if leader.values(choice[1])),
-        (LOSS, LOSS.key(TEST, WORST, unit), f"worst-{unit} loss"),
-    )
-    if not leader.values(metric):
+    figure = leading_figure(board, unit)
+    if figure is None:
         tested = board.study["data"] is not None
         return None, [f"{_untested(board)}, so this says nothing of new data."] * tested
-    ranking = board.ranking(metric)
-    best, own = ranking[0], measure.spoken(leader.mean(metric))
-    if len(ranking) == 1:
+    measure, metric = figure.measure, figure.key
+    level = f"worst-{unit}" if figure.level == WORST else tenth(board, unit, named=True)
+    ranking, what = board.ranking(metric), f"{level} {measure.name}"
+    if len(ranking) == 1 or not leader.values(metric):
         return None, []
+    best, own = ranking[0], measure.spoken(leader.mean(metric))
     if best.mean(metric) == leader.mean(metric):
         tied = [row.label for row in board.leaders(metric) if row is not leader]
         shared = f", in a tie with {series(tied)}" if tied else ""

@@ -18,7 +18,10 @@ from fedepo.report.method import (
     Statistic,
     criterion,
     has_tenth,
+    in_order,
+    leading_figure,
     objective,
+    row_name,
     target_sentence,
     timing_sentence,
     tuning_sentence,
@@ -40,15 +43,21 @@ class Column(NamedTuple):
 
 def league(board: Leaderboard, brief: bool = False) -> Table:
     """The main table. A `brief` one fits a terminal."""
-    study = board.study
+    study, figure = board.study, leading_figure(board, board.unit)
     seeds = len(study["seeds"])
     spread = f"Means over {seeds} seeds ± 95 % intervals" if seeds > 1 else "One seed, no intervals"
     sentences = [
         f"{spread}, after at most {count(study['scenario']['rounds'], 'round')}.",
+        *([f"In order of {figure.words(board)}."] if figure else []),
         "Bold: the best, and those that tie with it when compared seed by seed.",
         target_sentence(board),
         tuning_sentence(board),
     ]
+    if board.references:
+        sentences.append(
+            "The references are not ranked: pooled is one model on everybody's rows, and alone "
+            "is each client's own model on its own rows."
+        )
     return _table(
         board, "League table", _league_columns(board, brief), " ".join(sentences), everyone=True
     )
@@ -62,30 +71,38 @@ def _league_columns(board: Leaderboard, brief: bool) -> list[Column]:
         ]
 
     ranked, unit = criterion(board), board.unit
-    held_out = _held_out(board, unit)
-    split = ranked.split if ranked else next(iter(held_out), TRAIN)
-    first, rest = [ranked, ranked._replace(level=MEAN)] if ranked else [], []
-    if ranked is None and held_out and board.ranking(ACCURACY.key(split, WORST, unit)):
-        levels = [WORST]
-        if has_tenth(board, unit):
-            levels = [WORST_TENTH] if brief else [WORST, WORST_TENTH]
-        rest = [Statistic(ACCURACY, split, level, unit) for level in (*levels, MEAN)]
-    elif ranked is None:
-        rest = [Statistic(LOSS, TRAIN, MEAN, unit)]
-        rest += [Statistic(LOSS, each, WORST, unit) for each in held_out[:1]]
-    shown = columns([*first, *rest, *beside(board)])
+    leading = dict.fromkeys(filter(None, [leading_figure(board, unit), ranked]))
+    first = [each for figure in leading for each in _levels(board, figure, brief)]
+    rest = [] if first else _without_test_rows(board, brief)
+    main = first[0] if first else rest[-1]
+    training, speed = [], []
     if not board.generalizes:
         training = [Column(OBJECTIVE, sentence_case(objective(board)), number)]
         if not brief and board.ranking("gap"):
             training.append(Column("gap", "Gap to optimum, at most", rough))
-        shown[len(first) : len(first)] = training
-    speed = [] if board.generalizes else [Column("rounds_to_target", "Rounds to target", whole)]
-    room = 0 if brief else max(0, _MOST_LEAGUE_COLUMNS - len(shown) - len(speed))
-    had = ranked.measure if ranked else ACCURACY
-    others = [
-        Statistic(each, split, WORST_TENTH, unit) for each in metrics_in(board.study) if each != had
-    ]
-    return [*shown, *columns(others[:room]), *speed]
+        speed = [Column("rounds_to_target", "Rounds to target", whole)]
+    rest += beside(board)
+    room = 0 if brief else max(0, _MOST_LEAGUE_COLUMNS - len([*first, *rest, *training, *speed]))
+    others = [x for x in metrics_in(board.study) if x != main.measure]
+    rest += [Statistic(each, main.split, WORST_TENTH, unit) for each in others[:room]]
+    tested = [each for each in (*first, *rest) if each.split == TEST]
+    first, rest = ([each for each in part if each.split != TEST] for part in (first, rest))
+    return [*columns([*tested, *first]), *training, *columns(rest), *speed]
+
+
+def _without_test_rows(board: Leaderboard, brief: bool) -> list[Statistic]:
+    """What follows the training objective in their place."""
+    accuracy = Statistic(ACCURACY, VALIDATION, WORST_TENTH, board.unit)
+    if board.ranking(accuracy.key):
+        return _levels(board, accuracy, brief)
+    worst = [Statistic(LOSS, split, WORST, board.unit) for split in _held_out(board, board.unit)]
+    return [Statistic(LOSS, TRAIN, MEAN, board.unit), *worst]
+
+
+def _levels(board: Leaderboard, figure: Statistic, brief: bool) -> list[Statistic]:
+    """The figure, the single worst where that is another, and the mean."""
+    apart = figure.level != WORST and has_tenth(board, figure.unit) and not brief
+    return [figure._replace(level=level) for level in (figure.level, *[WORST] * apart, MEAN)]
 
 
 def beside(board: Leaderboard) -> list[Statistic]:
@@ -108,7 +125,7 @@ def _held_out(board: Leaderboard, unit: str) -> list[str]:
 def details(board: Leaderboard) -> list[Table]:
     """Fairness by split and metric, and the cost of reaching the target."""
     tables = []
-    for unit, (split, word) in product(board.units, SPLITS.items()):
+    for unit, (split, word) in product(board.units, reversed(SPLITS.items())):
         for measure in (LOSS, *metrics_in(board.study)):
             levels = {WORST: "Worst", WORST_TENTH: "Worst-10 % mean", MEAN: "Mean"}
             caption = f"Each {unit} counts once."
@@ -146,7 +163,8 @@ def details(board: Leaderboard) -> list[Table]:
 
 def hardest(board: Leaderboard, unit: str) -> Table:
     """Every algorithm on the clients or groups that the leader serves worst. Needs a ranked row."""
-    rows = board.ranking()
+    rows = [row for row in in_order(board) if row.values(board.criterion)]
+    rows += [row for row in board.references if not row.setbacks and row.outcomes[0].of(unit)]
     clients = rows[0].outcomes[0].of(unit)
     choices = [
         (measure, split)
@@ -168,8 +186,9 @@ def hardest(board: Leaderboard, unit: str) -> Table:
         ["Algorithm", *(clients[k].name for k in shown)],
         [
             Line(
-                row.label,
+                row_name(board, row),
                 [Cell(measure.form(measure.of(row.outcomes[0].of(unit)[k], split))) for k in shown],
+                reference=board.is_reference(row),
             )
             for row in rows
         ],
@@ -180,7 +199,7 @@ def hardest(board: Leaderboard, unit: str) -> Table:
 
 def settings(board: Leaderboard) -> Table:
     lines = []
-    for row in board.rows:
+    for row in in_order(board):
         candidate = board.study["algorithms"][row.label]
         space = candidate["search"]
         points = [outcome.point for outcome in row.outcomes if outcome.point]
@@ -226,7 +245,7 @@ def _table(
         columns = [Column(board.criterion, "Result", number)]
     leaders = [[row.label for row in board.leaders(column.metric)] for column in columns]
     lines = []
-    for row in (row for row in board.rows if everyone or not row.setbacks):
+    for row in (row for row in in_order(board) if everyone or not row.setbacks):
         untuned = everyone and not board.study["algorithms"][row.label]["search"]
         name = row.label + " (untuned)" * untuned
         cells = [
@@ -234,6 +253,15 @@ def _table(
             for column, best in zip(columns, leaders, strict=True)
         ]
         lines.append(Line(name, remark=row.status) if row.setbacks else Line(name, cells))
+    for row in board.references:
+        found = [row.estimate(column.metric) for column in columns]
+        if everyone or any(found):
+            cells = [
+                Cell(x.form(*y) if y else MISSING) for x, y in zip(columns, found, strict=True)
+            ]
+            lines.append(
+                Line(row_name(board, row), () if row.setbacks else cells, row.status, True)
+            )
     return Table(title, ["Algorithm", *(column.heading for column in columns)], lines, caption)
 
 

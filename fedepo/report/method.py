@@ -5,8 +5,8 @@ from typing import NamedTuple
 from fedepo.objectives.problem import PYTHON
 from fedepo.report.measures import LOSS, WORST, WORST_TENTH, Measure, metrics_in
 from fedepo.report.wording import count
-from fedepo.splits import SPLITS
-from fedepo.studies.leaderboard import DEFAULT_TARGET_GAP, Leaderboard
+from fedepo.splits import SPLITS, TEST
+from fedepo.studies.leaderboard import DEFAULT_TARGET_GAP, Leaderboard, Row
 
 
 class Statistic(NamedTuple):
@@ -37,6 +37,27 @@ def criterion(board: Leaderboard) -> Statistic | None:
     name, split = board.ranked_by
     measure = next(each for each in (LOSS, *metrics_in(board.study)) if each.name == name)
     return Statistic(measure, split, WORST_TENTH, board.unit)
+
+
+def leading_figure(board: Leaderboard, unit: str) -> Statistic | None:
+    """The figure on the test rows that tables lead with: the criterion's, or the first metric's."""
+    ranked = criterion(board)
+    measures = [ranked.measure] if ranked else []
+    choices = [Statistic(x, TEST, WORST_TENTH, unit) for x in measures + metrics_in(board.study)]
+    choices.append(Statistic(LOSS, TEST, WORST, unit))
+    return next((each for each in choices if board.ranking(each.key)), None)
+
+
+def in_order(board: Leaderboard) -> list[Row]:
+    """The algorithms as tables list them: by the test rows, if there are any."""
+    figure = leading_figure(board, board.unit)
+    if figure is None:
+        return list(board.rows)
+    return [*board.ranking(figure.key), *(x for x in board.rows if not x.values(figure.key))]
+
+
+def row_name(board: Leaderboard, row: Row) -> str:
+    return row.label + " (reference)" * board.is_reference(row)
 
 
 def has_tenth(board: Leaderboard, unit: str) -> bool:
@@ -115,6 +136,13 @@ def method(board: Leaderboard) -> list[str]:
         sentences.append(
             "In each run, generalize chose on held-out rows, in rounds beyond the "
             "budget. Its message in runs.csv says what it chose, and how."
+        )
+    if board.references:
+        sentences.append(
+            "The reference rows have the algorithms' model and initial weights. epo-al-plus fits "
+            "them outside the round budget, with the L2 term, and for a network the last round, "
+            "that have the lowest loss on held-out rows, never on test rows. Under an L2 term of "
+            "their own, their training losses do not compare and are left out."
         )
     return [
         *sentences,

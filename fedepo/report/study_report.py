@@ -6,7 +6,7 @@ from statistics import median_low
 import numpy as np
 import tomli_w
 
-from fedepo.report import curves, distributions, exports, leaderboard
+from fedepo.report import against_alone, curves, distributions, exports, leaderboard
 from fedepo.report.escaping import markdown
 from fedepo.report.findings import findings, setbacks
 from fedepo.report.measures import ACCURACY, LOSS, MEAN, metrics_in
@@ -29,7 +29,8 @@ def write_study_report(folder: Path, board: Leaderboard) -> Path:
     study, found, missing = board.study, findings(board), setbacks(board)
     main, settings = leaderboard.league(board), leaderboard.settings(board)
     details = leaderboard.details(board) if board.ranking() else []
-    tables = [main, *details, settings]
+    gains = against_alone.tables(board)
+    tables = [main, *gains, *details, settings]
     points = [*filter(None, [found.warning]), *found.remarks, *missing]
     opening = f"{markdown(found.headline)}\n\n" + "".join(f"- {markdown(x)}\n" for x in points)
     write_atomically(folder / "results.md", "\n".join([opening, *(t.markdown() for t in tables)]))
@@ -51,6 +52,7 @@ def write_study_report(folder: Path, board: Leaderboard) -> Path:
         ],
         **found._asdict(),
         league=main,
+        against_alone=gains,
         setbacks=missing,
         details=details,
         settings=settings,

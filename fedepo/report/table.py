@@ -17,6 +17,8 @@ class Line(NamedTuple):
     cells: Sequence[Cell] = ()
     #: Stands in place of the cells, for a row that has no figures.
     remark: str = ""
+    #: Whether it is there to measure the others by.
+    reference: bool = False
 
 
 class Table(NamedTuple):

@@ -18,6 +18,8 @@ class Comparison(Config):
 
     #: By default every registered algorithm, and every variant in `settings`.
     algorithms: tuple[str, ...] | None = None
+    #: Whether to add the pooled model and each client training alone, as rows that are not ranked.
+    references: bool = False
     #: How many seeds, counted up from the scenario's.
     seeds: Seeds = 3
     #: Every trial's round budget. By default the scenario's.

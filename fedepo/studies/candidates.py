@@ -8,7 +8,7 @@ from typing import Any, get_type_hints
 
 from fedepo.algorithms.base import Algorithm
 from fedepo.algorithms.epo_al_plus import EPOALPlus
-from fedepo.algorithms.registry import compared_by_default
+from fedepo.algorithms.registry import ALGORITHMS, compared_by_default
 from fedepo.config import Positive, check
 from fedepo.errors import InputError, listing, shown
 from fedepo.runs.comparison import LOCAL_TRAINING, Comparison
@@ -46,14 +46,23 @@ class Candidate:
 
 
 def candidates_of(
-    comparison: Comparison, chosen: Choices | None, home: Path, unit: str = "client"
+    comparison: Comparison,
+    chosen: Choices | None,
+    home: Path,
+    unit: str = "client",
+    begun_with: Sequence[str] | None = None,
 ) -> tuple[list[Candidate], list[str]]:
-    """The candidates, and notes on what the scenario sets for others. `home` is its folder."""
+    """The candidates, and notes on what the scenario sets for others. `home` is its folder.
+
+    `begun_with` are the labels of a stored comparison, which take the place of today's defaults.
+    """
     settings, search = comparison.settings or {}, comparison.search or {}
     if chosen is None:
         chosen = comparison.algorithms
     variants = [label for label, table in settings.items() if "name" in table]
     everyone = list(dict.fromkeys([*compared_by_default(unit), *variants]))
+    if begun_with is not None:
+        everyone = [label for label in begun_with if label in ALGORITHMS or label in variants]
     count = length_hint(everyone if chosen is None else chosen) or 1
     if (trials := count * comparison.seeds * (comparison.grid_size + 1)) > _MOST_TRIALS:
         raise InputError(

@@ -15,6 +15,7 @@ from fedepo.runs.formats import STUDY, directions_in, read_versioned, unit_in, u
 from fedepo.runs.outputs import telling_bound
 from fedepo.splits import SPLITS, TEST, TRAIN, VALIDATION
 from fedepo.studies import records
+from fedepo.studies.references import REFERENCES
 from fedepo.studies.statistics import Estimate, estimate, exceeds
 from fedepo.studies.trial import Key, Outcome
 
@@ -85,11 +86,18 @@ class Leaderboard:
     #: By seed: the best lower bound that any run certified, and the target.
     bounds: Sequence[float | None]
     targets: Sequence[float | None]
+    #: The pooled model and the clients alone, if asked for. Nothing ranks them.
+    references: Sequence[Row] = ()
+
+    def is_reference(self, row: Row) -> bool:
+        return any(row is each for each in self.references)
 
     @cached_property
     def columns(self) -> list[str]:
         """The name of every figure that a run may have."""
-        widest = max((each for row in self.rows for each in row.metrics), key=len)
+        widest = max(
+            (each for row in (*self.rows, *self.references) for each in row.metrics), key=len
+        )
         return list(widest)
 
     @property
@@ -160,7 +168,12 @@ def read_leaderboard(folder: Path) -> Leaderboard:
         grid = {key: outcome for key in keys if (outcome := records.load(folder, key))}
         metrics = [_metrics(*each, study) for each in zip(own, bounds, targets, strict=True)]
         rows.append(Row(label, own, metrics, grid, _maximised(directions)))
-    board = Leaderboard(study, rows, bounds, targets)
+    references = []
+    for label in REFERENCES if comparison.get("references") else ():
+        own = [records.load(folder, Key(label, seed)) or _NOT_RUN for seed in seeds]
+        metrics = [_metrics(run, None, None, study) for run in own]
+        references.append(Row(label, own, metrics, {}, _maximised(directions)))
+    board = Leaderboard(study, rows, bounds, targets, references)
     ranking = board.ranking()
     unranked = [row for row in rows if not row.values(board.criterion)]
     return replace(board, rows=[*ranking, *unranked])
@@ -200,9 +213,11 @@ def _metrics(
     }
     columns = [OBJECTIVE, "gap", *figures, *(f"{cost}_to_target" for cost in COSTS), *COSTS]
     metrics: dict[str, float | None] = dict.fromkeys(columns)
-    if not run.finished or run.worst_weighted_loss is None:
+    if not run.finished:
         return metrics
     metrics |= {OBJECTIVE: run.worst_weighted_loss, **figures}
+    if run.worst_weighted_loss is None:  # a reference, which has neither the objective nor costs
+        return _finite(metrics)
     if bound is not None:
         metrics["gap"] = max(0.0, run.worst_weighted_loss - bound)
     history = run.history
@@ -214,4 +229,8 @@ def _metrics(
         metrics[cost] = history[-1][column] if history else 0
         if len(reached):
             metrics[f"{cost}_to_target"] = history[int(reached[0])][column]
+    return _finite(metrics)
+
+
+def _finite(metrics: Mapping[str, float | None]) -> dict[str, float | None]:
     return {name: x if x is not None and math.isfinite(x) else None for name, x in metrics.items()}

@@ -17,6 +17,7 @@ from fedepo.runs.resuming import require_same, require_same_fingerprint
 from fedepo.studies import records
 from fedepo.studies.judging import Judge
 from fedepo.studies.pool import Batches, open_pool
+from fedepo.studies.references import REFERENCES, reference_trial
 from fedepo.studies.study import Study
 from fedepo.studies.trial import Key, Outcome, Trial
 
@@ -29,6 +30,7 @@ _FREE = (
     "compare.target_",
     "compare.rounds",
     "compare.algorithms",
+    "compare.references",
     "compare.settings",
     "compare.search",
 )
@@ -63,9 +65,13 @@ class _Runner:
         self._study, self._folder, self._watch = study, folder, watch
         self._judge = Judge.of(description)
         self._candidates = {candidate.label: candidate for candidate in study.candidates}
-        self._skipped = {each.label: study.reason_to_skip(each) for each in study.candidates}
+        skipped = {each.label: study.reason_to_skip(each) for each in study.candidates}
+        # The references go first: they are the longest trials, and would leave other cores idle.
+        self._skipped = dict.fromkeys(REFERENCES if study.comparison.references else ()) | skipped
         self._grids = {
-            Key(label, seed): [] if reason else records.grid_keys(description, label, seed)
+            Key(label, seed): records.grid_keys(description, label, seed)
+            if label in self._candidates and not reason
+            else []
             for seed in study.seeds
             for label, reason in self._skipped.items()
         }
@@ -109,7 +115,8 @@ class _Runner:
 
     def _trial(self, key: Key) -> Trial | None:
         """None if there is nothing to run, which is then on record."""
-        candidate = self._candidates[key.label]
+        if (candidate := self._candidates.get(key.label)) is None:
+            return reference_trial(key)
         if reason := self._skipped[key.label]:
             self.record(key, Outcome("skipped", reason))
             return None

@@ -17,7 +17,7 @@ from fedepo.metrics.base import LOSS
 from fedepo.objectives.problem import Problem
 from fedepo.runs.comparison import Comparison, Seeds
 from fedepo.runs.folder import check_free
-from fedepo.runs.formats import FORMAT, STUDY
+from fedepo.runs.formats import FORMAT, STUDY, read_versioned
 from fedepo.runs.loading import checked_overrides
 from fedepo.runs.outputs import described_data, described_metrics, versions
 from fedepo.runs.scenario import RunConfig
@@ -25,10 +25,13 @@ from fedepo.splits import VALIDATION
 from fedepo.studies.candidates import Candidate, Choices, candidates_of
 from fedepo.studies.judging import metric_name, with_metric
 from fedepo.studies.problems import Problems, Source, problems_of
+from fedepo.studies.references import check_references
 
 _DEFAULT_VALIDATION = 0.2
 _NESTED = ("compare.settings.", "compare.search.")
 _MOST_CLIENTS_FOR_QUADRATIC = 50
+#: The length of the default list before `study.json` said whether its algorithms were named.
+_FIRST_DEFAULTS = 14
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,8 @@ class Study:
     #: The share of training rows that judges a grid; 0 for the training objective.
     validation: float
     notes: Sequence[str]
+    #: Whether the user listed the algorithms.
+    named: bool
 
     @property
     def seeds(self) -> range:
@@ -93,6 +98,7 @@ class Study:
             "algorithms": {
                 candidate.label: candidate.description() for candidate in self.candidates
             },
+            "named": self.named,
             "clients": list(self.first.clients.names),
             "fair_to": f"{self.first.unit}s",
             "groups": self.first.clients.groups and self.first.clients.groups.all_names,
@@ -111,20 +117,27 @@ def plan_study(
     seeds: int | None,
     folder: Path,
     resume: bool,
+    references: bool | None = None,
 ) -> Study:
     """Bad settings and a folder that is taken are refused before any data is read."""
     overrides = checked_overrides(overrides)
     if seeds is not None:
         overrides = {**overrides, "compare.seeds": check("seeds", seeds, Seeds)}
+    if references is not None:
+        overrides = {**overrides, "compare.references": check("references", references, bool)}
     problems, config = _configured(source, overrides, folder if resume else None)
     comparison = config.compare
     assert comparison is not None
-    candidates, notes = candidates_of(comparison, algorithms, problems.home)
+    named = algorithms is not None or comparison.algorithms is not None
+    begun = _defaults_as_begun(folder) if resume and not named else None
+    candidates, notes = candidates_of(comparison, algorithms, problems.home, begun_with=begun)
     check_free(folder, resume, STUDY)
 
     first = problems.build(config.plan.seed, 0.0)
     if algorithms is None and first.unit == "group":
-        candidates, notes = candidates_of(comparison, None, problems.home, first.unit)
+        candidates, notes = candidates_of(comparison, None, problems.home, first.unit, begun)
+    if comparison.references:
+        check_references(first, [candidate.label for candidate in candidates])
     # Under generalize each run has its own objective, so their training losses do not compare.
     if comparison.metric is not None or first.generalize:
         given = LOSS if comparison.metric is None else comparison.metric
@@ -155,7 +168,16 @@ def plan_study(
                 "may have seen those of later seeds, so the test figures may flatter."
             )
     comparison = dataclasses.replace(comparison, tune_each_seed=bool(comparison.tune_each_seed))
-    return Study(problems, config, comparison, candidates, first, validation, notes)
+    return Study(problems, config, comparison, candidates, first, validation, notes, named)
+
+
+def _defaults_as_begun(folder: Path) -> list[str] | None:
+    """The labels of the comparison stored there, if it named none."""
+    if not (folder / STUDY).exists():
+        return None
+    stored = read_versioned(folder / STUDY)
+    labels = list(stored["algorithms"])
+    return None if stored.get("named", len(labels) < _FIRST_DEFAULTS) else labels
 
 
 class _Undemanding(Algorithm):

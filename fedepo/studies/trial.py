@@ -2,7 +2,7 @@
 
 import dataclasses
 import traceback
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ from fedepo.algorithms.base import Algorithm
 from fedepo.engine.history import History
 from fedepo.engine.job import Engine, Plan
 from fedepo.engine.records import ClientResult
+from fedepo.engine.result import Result
 from fedepo.engine.solve import solve
 from fedepo.errors import InputError
 from fedepo.objectives.problem import Problem
@@ -29,6 +30,8 @@ class Trial(NamedTuple):
     algorithm: Algorithm
     #: Laid over the algorithm's own settings.
     changes: Mapping[str, Any]
+    #: In place of one plain run.
+    procedure: "Callable[[Problem, Algorithm, Plan, Engine], Outcome] | None" = None
 
 
 @dataclass(frozen=True)
@@ -65,14 +68,24 @@ def run_trial(problem: Problem, plan: Plan, trial: Trial, engine: Engine) -> Out
         here = dataclasses.replace(
             engine, backend="local", address=None, threads=engine.threads or 1
         )
-        result = solve(problem, algorithm, plan, here)
+        return (trial.procedure or _one_run)(problem, algorithm, plan, here)
     except InputError as error:
         return Outcome("refused", str(error))
     except Exception as error:  # a user's algorithm or client may raise anything
         trace = "".join(traceback.format_exception(error))
         return Outcome("failed", f"{type(error).__name__}: {error}\n\n{trace}")
+
+
+def solved(problem: Problem, algorithm: Algorithm, plan: Plan, engine: Engine) -> Result:
+    """Ctrl-C ends the study, and not just this run."""
+    result = solve(problem, algorithm, plan, engine)
     if result.status == "interrupted":
         raise KeyboardInterrupt
+    return result
+
+
+def _one_run(problem: Problem, algorithm: Algorithm, plan: Plan, engine: Engine) -> Outcome:
+    result = solved(problem, algorithm, plan, engine)
     return Outcome(
         status=result.status,
         message=result.message,

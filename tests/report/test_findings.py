@@ -62,6 +62,12 @@ def test_a_choice_that_validates_best_but_trains_worse_is_pointed_out(rejected_l
     assert ("understates" in " ".join(findings(replace(found, rows=[row])).remarks)) is said
 
 
+def test_the_league_table_leads_with_the_test_rows():
+    table = league(board({"trains": [(1, 0.7, 9)] * 2, "tests": [(2, 0.8, 9)] * 2}))
+    assert table.headings[1:3] == ["Worst test accuracy, %", "Worst training loss"]
+    assert [line.name.split()[0] for line in table.lines] == ["tests", "trains"]
+
+
 def test_a_target_missed_on_some_seed_has_no_mean():
     figures = {"a": [(1, 1, 10), (1, 1, 10)], "b": [(2, 1, 3), (2, 1, None)]}
     table = league(board(figures | {"c": [(3, 1, None)] * 2}))

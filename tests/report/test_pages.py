@@ -88,11 +88,13 @@ def test_comparison_report_in_a_browser(study, tmp_path):
     page = open_page(study.out / "report.html", tmp_path)
     check_figures_and_names(page)
     best = study.results.worst_weighted_loss.min()
+    tested = study.results.test_worst_accuracy["epo-al-plus"]
     assert page.texts("h1")[0].startswith(
         f"epo-al-plus has the lowest worst-client training loss: {best:.4f}"
     )
     rows = page.texts("tr")[1:4]
-    assert rows[0].startswith(f"epo-al-plus (untuned){best:.4f} ± ")
+    assert rows[0].startswith(f"epo-al-plus (untuned){100 * tested:.1f} ± ")
+    assert f"{best:.4f} ± " in rows[0]
     assert rows[1].startswith("=a_<i>&")
     assert rows[2] == "boom (untuned)diverged"
 

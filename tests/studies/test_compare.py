@@ -7,6 +7,7 @@ import pytest
 from pytest import approx
 
 import fedepo
+from fedepo.algorithms.registry import ALGORITHMS
 from tests.studies.rules import ANCHOR, Crash, Explode, Refuse, Shrink, write
 
 DIGITS = {"engine.backend": "local", "rounds": 5, "compare.grid_size": 2}
@@ -251,6 +252,27 @@ def test_resuming_after_ctrl_c_runs_only_what_is_missing(anchor, tmp_path):
     expected = [math.hypot(1, distance(anchor, seed) * 0.875**4) - 1 for seed in (0, 1)]
     assert list(resumed.runs.worst_weighted_loss) == approx(expected)
     assert json.loads((out / "study.json").read_text())["seeds"] == [0, 1]
+
+
+@pytest.mark.parametrize("says_so", [True, False])
+def test_a_comparison_that_named_no_algorithms_keeps_its_list(
+    anchor, tmp_path, monkeypatch, says_so
+):
+    def labels(folder, **arguments):
+        overrides = {"rounds": 1, "compare.grid_size": 0}
+        found = fedepo.compare(anchor, folder, seeds=1, overrides=overrides, **arguments)
+        return set(found.results.index)
+
+    monkeypatch.setattr("fedepo.report.study_report.write_study_report", lambda *_: None)
+    out = tmp_path / "out"
+    begun = labels(out)
+    if not says_so:
+        study = json.loads((out / "study.json").read_text())
+        del study["named"]
+        (out / "study.json").write_text(json.dumps(study))
+    monkeypatch.setitem(ALGORITHMS, "newer", Refuse)
+    assert labels(out, resume=True) == begun
+    assert labels(None) == begun | {"newer"}
 
 
 def test_ray_gives_the_results_of_the_plain_loop(ray_cluster):
