@@ -1,5 +1,6 @@
 """The `fedepo` command: its subcommands and its exit statuses."""
 
+import io
 import signal
 import sys
 import warnings
@@ -47,6 +48,8 @@ def _options(
 
 def main() -> None:
     """Exit with 0 for a finished run, 2 for bad input, 1 for a failure and 130 after Ctrl-C."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # on Windows a pipe has a code page, without Σ
+        sys.stdout.reconfigure(errors="backslashreplace")
     warnings.showwarning = show_warning
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

@@ -10,6 +10,7 @@ import numpy as np
 
 from fedepo.arrays import Array
 from fedepo.data.base import Numbers, Pool, Source
+from fedepo.data.downloads import download
 from fedepo.data.locations import cache_folder, data_folders
 from fedepo.errors import InputError, suggest
 
@@ -55,24 +56,28 @@ class FashionMNIST(Source):
     merge_splits: bool = False
 
     def read(self, rng: np.random.Generator) -> Pool:
-        x, y, test_x, test_y = (read_idx(file) for file in self._files())
+        x, y, test_x, test_y = self._arrays()
         if (len(x), len(test_x)) != (len(y), len(test_y)) or x.shape[1:] != test_x.shape[1:]:
             raise InputError("data.path: the image files and the label files do not match.")
         images, labels = np.concatenate([x, test_x])[:, None], np.concatenate([y, test_y])
         is_test = None if self.merge_splits else np.arange(len(labels)) >= len(y)
         return image_pool(images, labels, is_test, 255, _GARMENTS, self.classes)
 
-    def _files(self) -> list[Path]:
-        for place in data_folders(self.path, _DEBIAN):
-            if files := _find(place):
-                return files
+    def _arrays(self) -> list[Array]:
+        downloaded = cache_folder() / "FashionMNIST"
+        if files := next(filter(None, map(_find, data_folders(self.path, _DEBIAN))), None):
+            try:
+                return [read_idx(file) for file in files]
+            except InputError:
+                if self.path is not None or downloaded not in files[0].parents:
+                    raise  # the user's own files are never replaced
         if self.path is not None:
             raise InputError(
                 f"data.path: {self.path} does not hold Fashion-MNIST's four files, "
                 f"such as {_FILES[0]}.gz."
             )
-        _download(cache_folder())
-        return _find(cache_folder())
+        _download()
+        return [read_idx(file) for file in _find(downloaded)]
 
 
 def image_pool(
@@ -132,15 +137,13 @@ def _find(root: Path) -> list[Path]:
     return []
 
 
-def _download(cache: Path) -> None:
+def _download() -> None:
     from torchvision import datasets
 
-    try:
-        datasets.FashionMNIST(str(cache), download=True)
-    except (RuntimeError, OSError):
-        raise InputError(
-            "Fashion-MNIST is not on this machine and could not be downloaded. Install Debian's "
-            "package dataset-fashion-mnist, or put the four .gz files from "
-            "github.com/zalandoresearch/fashion-mnist in a folder and name it in data.path "
-            "or FEDEPO_DATA."
-        ) from None
+    download(
+        "Fashion-MNIST",
+        lambda root: datasets.FashionMNIST(root, download=True),
+        "Install Debian's package dataset-fashion-mnist, or put the four .gz files from "
+        "github.com/zalandoresearch/fashion-mnist in a folder and name it in data.path "
+        "or FEDEPO_DATA.",
+    )

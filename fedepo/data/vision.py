@@ -1,8 +1,7 @@
 """torchvision's MNIST-like and CIFAR sets, which torchvision downloads, checks and reads."""
 
-import sys
-from contextlib import redirect_stdout, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar, Literal
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from fedepo.arrays import Array
 from fedepo.data.base import Pool, Source
+from fedepo.data.downloads import download
 from fedepo.data.images import image_pool
 from fedepo.data.locations import cache_folder, data_folders
 from fedepo.errors import InputError
@@ -48,15 +48,14 @@ class VisionSource(Source):
     def _splits(self) -> list[Any]:
         from torchvision import datasets
 
-        def opened(root: Path, download: bool) -> list[Any]:
+        def opened(root: Path, download: bool = False) -> list[Any]:
             kind, options = getattr(datasets, self.dataset), self._options()
-            with redirect_stdout(sys.stderr):
-                return [kind(root, train=t, download=download, **options) for t in (True, False)]
+            return [kind(root, train=t, download=download, **options) for t in (True, False)]
 
         failure: Exception | None = None
         for root in data_folders(self.path):
             try:
-                return opened(root, download=False)
+                return opened(root)
             except Exception as error:  # a damaged file raises whatever its parser does
                 failure = error
         if self.path is not None:
@@ -65,13 +64,13 @@ class VisionSource(Source):
                 f"data.path: torchvision cannot read {self.dataset} from {self.path} ({cause}). "
                 "Name the folder that torchvision calls root, or unset data.path to download it."
             )
-        with suppress(Exception):
-            return opened(cache_folder(), download=True)
-        raise InputError(
-            f"{self.dataset} is not on this machine and could not be downloaded into "
-            f"{cache_folder()}. Fetch it with torchvision.datasets.{self.dataset}(root, "
-            "download=True), and name root in data.path or FEDEPO_DATA."
+        download(
+            self.dataset,
+            partial(opened, download=True),
+            f"Fetch it with torchvision.datasets.{self.dataset}(root, download=True), and name "
+            "root in data.path or FEDEPO_DATA.",
         )
+        return opened(cache_folder())
 
 
 @dataclass(frozen=True)

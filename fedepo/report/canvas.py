@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from fedepo.report.escaping import one_line
+from fedepo.report.fonts import add_fallbacks
 
 COLOURS = (
     "#1f5fbf", "#e07b00", "#1a9668", "#cc3d4f", "#8659c9",
@@ -54,7 +55,7 @@ _NO_DATE: dict[str, dict[str, Any]] = {"svg": {"Date": None}, "pdf": {"CreationD
 def house_style() -> Iterator[None]:
     """Draw and render inside this. The caller's own Matplotlib settings play no part."""
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message="Glyph .* missing")
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # `add_fallbacks` says so once
         yield
 
 
@@ -67,6 +68,8 @@ def panels(
 
 def render(figure: Figure, formats: Sequence[str]) -> dict[str, bytes]:
     contents = {}
+    if set(formats) != {"svg"}:
+        add_fallbacks(figure)
     for form in formats:
         file = io.BytesIO()
         figure.savefig(file, format=form, metadata=_NO_DATE.get(form))

@@ -1,5 +1,9 @@
 import hashlib
 import pickle
+import threading
+from functools import partial
+from http.server import HTTPServer, SimpleHTTPRequestHandler
+from urllib.request import urlopen
 
 import numpy as np
 import pytest
@@ -57,21 +61,72 @@ def test_fashion_mnist_from_a_folder_and_damaged(tmp_path, monkeypatch):
         read(FashionMNIST())
 
 
-@pytest.mark.parametrize(
-    ("source", "name"), [(FashionMNIST, "FashionMNIST"), (vision.MNIST, "MNIST")]
-)
-def test_a_download_happens_once(tmp_path, monkeypatch, source, name):
-    downloads = []
+@pytest.fixture
+def mirror(tmp_path, monkeypatch):
+    """The four files on a server on loopback, torchvision's only mirror. It logs the requests."""
+    folder, requests = tmp_path / "mirror", []
+    save_mnist(folder, suffix=".gz")
 
-    def download(dataset):
-        if not dataset._check_exists():
-            downloads.append(dataset.raw_folder)
-            save_mnist(tmp_path / dataset.raw_folder)
+    class Handler(SimpleHTTPRequestHandler):
+        def log_message(self, *_):
+            requests.append(self.path)
 
-    monkeypatch.setattr(datasets.MNIST, "download", download)
+    digests = [(f.name, hashlib.md5(f.read_bytes()).hexdigest()) for f in sorted(folder.iterdir())]
+    with HTTPServer(("127.0.0.1", 0), partial(Handler, directory=folder)) as server:
+        for kind in (datasets.MNIST, datasets.FashionMNIST):
+            monkeypatch.setattr(kind, "mirrors", [f"http://127.0.0.1:{server.server_port}/"])
+            monkeypatch.setattr(kind, "resources", digests)
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        monkeypatch.setattr("urllib.request.urlopen", urlopen)
+        threading.Thread(target=server.serve_forever, args=[0.01]).start()
+        yield folder, requests
+        server.shutdown()
+
+
+def cut(file):
+    save(file, file.read_bytes()[:-20])
+
+
+def labels_of(source):
+    return read(source(), IID(1)).train.y.tolist()
+
+
+@pytest.mark.parametrize("source", [FashionMNIST, vision.MNIST])
+def test_a_download_happens_once_and_again_if_the_cache_is_damaged(tmp_path, mirror, source):
+    _, requests = mirror
+    assert labels_of(source) == [2, 1, 2]
+    once = len(requests)
+    assert labels_of(source) == [2, 1, 2] and len(requests) == once > 0
+    cut(tmp_path / "cache" / "fedepo" / source.__name__ / "raw" / "train-images-idx3-ubyte")
     for _ in range(2):
-        assert read(source(), IID(1)).train.y.tolist() == [2, 1, 2]
-    assert downloads == [str(tmp_path / "cache" / "fedepo" / name / "raw")]
+        assert labels_of(source) == [2, 1, 2] and len(requests) == 2 * once
+
+
+def test_a_cut_archive_in_the_cache_is_replaced(tmp_path, mirror):
+    raw = tmp_path / "cache" / "fedepo" / "FashionMNIST" / "raw"
+    save_mnist(raw, suffix=".gz")
+    cut(raw / "train-images-idx3-ubyte.gz")
+    assert labels_of(FashionMNIST) == [2, 1, 2]
+
+
+@pytest.mark.parametrize("source", [FashionMNIST, vision.MNIST])
+def test_a_download_that_is_cut_short_leaves_nothing(tmp_path, mirror, source):
+    cut(mirror[0] / "train-images-idx3-ubyte.gz")
+    with pytest.raises(InputError, match=r"could not be downloaded.*corrupted"):
+        labels_of(source)
+    assert not list((tmp_path / "cache" / "fedepo").iterdir())
+
+
+def test_the_users_own_damaged_files_are_left_alone(tmp_path, mirror, monkeypatch):
+    file = tmp_path / "own" / "MNIST" / "raw" / "train-images-idx3-ubyte"
+    save_mnist(file.parent)
+    cut(file)
+    damaged = file.read_bytes()
+    with pytest.raises(InputError, match="torchvision cannot read MNIST"):
+        read(vision.MNIST(path=tmp_path / "own"))
+    monkeypatch.setenv("FEDEPO_DATA", str(tmp_path / "own"))
+    assert labels_of(vision.MNIST) == [2, 1, 2]
+    assert file.read_bytes() == damaged
 
 
 @pytest.mark.parametrize("source", [FashionMNIST, vision.MNIST, vision.CIFAR10])

@@ -220,8 +220,14 @@ class TorchClients(Clients):
             return with_vector(self.module, w, buffers)
 
     def check_device(self, device: str) -> None:
+        dtype = precision(self.module)
         try:
-            torch.zeros(1, device=device).cpu()
+            torch.zeros(1, dtype=getattr(torch, dtype), device=device).cpu()
+        except TypeError:  # as Apple's GPUs refuse float64
+            raise InputError(
+                f'engine.device "{device}" has no {dtype}. Make the model float32 (in a scenario, '
+                'set dtype = "float32"), or use "cpu".'
+            ) from None
         except (RuntimeError, AssertionError, ImportError) as error:
             cause = str(error).splitlines()[0].split(". ")[0]
             raise InputError(

@@ -40,7 +40,7 @@ def losses_and_mass(
     for chunk in chunks:
         done = passes.forward(data, chunk, UNSAMPLED)
         losses[chunk.span] = done.losses.cpu().numpy()
-        mass[chunk.span] = 1.0 if done.mass is None else done.mass.cpu().numpy()
+        mass[chunk.span] = 1.0 if done.mass is None else done.mass.numpy()
     return losses, mass, counts
 
 

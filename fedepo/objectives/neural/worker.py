@@ -110,7 +110,7 @@ class TorchWorker(Worker):
             graphs.append(done.losses if room > 0 else None)
             losses[chunk.span] = done.losses.detach().cpu().numpy()
             if done.mass is not None:
-                mass[chunk.span] = done.mass.cpu().numpy()
+                mass[chunk.span] = done.mass.numpy()
         self._network.check_holds(w)
         self._last = _Forward(members, sampler, counts, chunks, graphs)
         return losses, mass

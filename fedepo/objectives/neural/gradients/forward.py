@@ -10,6 +10,8 @@ from torch import Tensor
 from fedepo.arrays import Indices
 from fedepo.errors import ClientError
 from fedepo.objectives.neural import rng
+from fedepo.objectives.neural.batches.batch import Batch
+from fedepo.objectives.neural.batches.device import DeviceLoader
 from fedepo.objectives.neural.batches.store import Rows, offsets_of
 from fedepo.objectives.neural.losses.base import Criterion
 from fedepo.objectives.neural.model.flat import Network
@@ -60,6 +62,7 @@ class ChunkedForward:
         self.network, self.criterion, self.profile = network, criterion, profile
         self.names, self.ids = names, ids
         self._model = network.module if profile.mixes else fastest_forward(network)
+        self._loader = None if network.device.type == "cpu" else DeviceLoader(network.device)
         self.fusable = not (profile.mixes or profile.random or profile.stateful)
         # Every pass reads all the weights, which a few rows would not repay.
         weights = sum(each.numel() * each.itemsize for each in network.module.parameters())
@@ -153,11 +156,14 @@ class ChunkedForward:
                     return client_error(self.names[owner], own)
         return client_error(self.names[chunk.member], error)
 
+    def take(self, data: Rows, rows: slice | Indices) -> Batch:
+        """Some rows on the network's device; a copy, if the model writes to its inputs."""
+        batch = self._loader.take(data, rows) if self._loader else data.take(rows)
+        return batch.clone() if self.profile.overwrites else batch
+
     def run(self, data: Rows, rows: slice | Indices) -> Pass:
         """A pass as it is: not seeded, and with no client's name on an error."""
-        batch, device, criterion = data.take(rows), self.network.device, self.criterion
-        if self.profile.overwrites or device.type != "cpu":
-            batch = batch.map(lambda tensor: tensor.to(device, copy=True))
+        batch, criterion = self.take(data, rows), self.criterion
         outputs, y = criterion.outputs(self._model, batch), batch.targets
         mass = None if criterion.mass is None else criterion.mass(y)
         return Pass(criterion.per_row(outputs, y), mass)

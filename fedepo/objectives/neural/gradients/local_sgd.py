@@ -113,7 +113,7 @@ class LocalSGD:
         weights = None if task.weights is None else torch.tensor(task.weights).to(flat)
         first, peeked = [], []
         for step, (rows, real) in enumerate(islice(self._padded_batches(task, width), steps)):
-            batch = self._data.take(rows.ravel()).map(lambda tensor: tensor.to(flat.device))
+            batch = self._passes.take(self._data, rows.ravel())
             x, y = batch.inputs, batch.targets
             shares = torch.from_numpy(real).to(flat)
             mass = (

@@ -27,6 +27,7 @@ class Criterion(NamedTuple):
     #: Whether a row's loss is, for certain, independent of the other rows in its batch.
     separable: bool = True
     #: targets → how much each row counts, under class weights or ignored labels. By default 1.
+    #: It is on the CPU, since Apple's GPUs have no float64.
     mass: Callable[[Any], Tensor] | None = None
     #: The module behind these functions, if any. Its tensors must follow the model's device.
     module: nn.Module | None = None

@@ -92,9 +92,9 @@ class _Unreduced:
     def mass(self, targets: Tensor) -> Tensor:
         labels, weight = targets.long(), self.loss.weight
         counted = labels != self.loss.ignore_index
-        return self._rows(
-            counted.double() if weight is None else weight[labels * counted] * counted
-        )
+        if weight is None:
+            return self._rows(counted.cpu().double())
+        return self._rows(weight[labels * counted] * counted).cpu()
 
     def _rows(self, values: Tensor) -> Tensor:
         return values.reshape(len(values), -1).sum(1) if self.sums else row_means(values)

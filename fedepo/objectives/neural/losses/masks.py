@@ -61,7 +61,7 @@ def without_ignored_values(loss: PerRow, outputs: Tensor, targets: Tensor) -> tu
         return outputs, targets
     counted = _slopes(loss, outputs, targets).nan_to_num(0) != 0
     counted = counted | found[0] if found else counted
-    return outputs, targets.double().where(counted.reshape(targets.shape), torch.nan)
+    return outputs, targets.cpu().double().where(counted.cpu().reshape(targets.shape), torch.nan)
 
 
 def _slopes(loss: PerRow, outputs: Tensor, targets: Tensor) -> Tensor:

@@ -60,7 +60,7 @@ class _OwnLoss:
     def mass(self, targets: Any) -> Tensor:
         if self.padding is None:
             return torch.ones(row_count(targets), dtype=torch.float64)
-        return (self._labels(targets) != self.padding).flatten(1).sum(1).double()
+        return (self._labels(targets) != self.padding).flatten(1).sum(1).cpu().double()
 
     def whole(self, answer: _Answer, targets: Any) -> Tensor:
         return answer.loss.mean() / (row_count(targets) if self.sums else 1)

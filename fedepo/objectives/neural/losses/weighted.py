@@ -19,11 +19,11 @@ class _Weighted:
         return self.unreduced(outputs, targets[0]) * targets[1]
 
     def mass(self, targets: tuple[Any, Tensor]) -> Tensor:
-        y, weights = targets
+        y, weights = targets[0], targets[1].cpu()
         return weights.double() if self.inner.mass is None else self.inner.mass(y) * weights
 
     def whole(self, outputs: Any, targets: tuple[Any, Tensor]) -> Tensor:
-        return self.per_row(outputs, targets).sum() / self.mass(targets).sum()
+        return self.per_row(outputs, targets).sum().cpu() / self.mass(targets).sum()
 
     def scored(self, outputs: Any, targets: tuple[Any, Tensor]) -> tuple[Tensor, Tensor]:
         y = targets[0]
