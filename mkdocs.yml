@@ -31,6 +31,7 @@ nav:
       - Fine-tune a pretrained model: pretrained.md
       - Compare algorithms: comparing.md
       - Write an algorithm: custom-algorithms.md
+      - gpu.md
       - Run on a cluster: cluster.md
   - Reference:
       - scenarios.md
@@ -43,6 +44,7 @@ nav:
   - API: api.md
   - Results:
       - benchmarks.md
+      - convergence.md
       - Speed: performance.md
       - memory.md
       - The paper: paper.md
