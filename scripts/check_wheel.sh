@@ -1,9 +1,9 @@
 #!/usr/bin/env bash
-# Builds the wheel, installs it in a new environment outside the checkout, and uses that copy.
+# Installs the wheel, and git's HEAD by its URL, each in a new environment outside the checkout,
+# and uses both copies.
 #
 #   scripts/check_wheel.sh          borrows the dependencies from .venv, and compares briefly
-#   scripts/check_wheel.sh --full   installs everything afresh, from the wheel and from git's HEAD,
-#                                   and runs the whole comparison in each
+#   scripts/check_wheel.sh --full   installs the dependencies afresh, and runs the whole comparison
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -34,31 +34,31 @@ check_contents() {
     grep -q '\.dist-info/licenses/LICENSE$' <<<"$listing" || fail "the wheel lacks the licence"
 }
 
-# install ENVIRONMENT PIP_ARGUMENT...
+# install NAME PIP_ARGUMENT...
 install() {
-    "$python" -m venv --without-pip "$1"
-    "$python" -m pip --python "$1/bin/python" install --quiet "${@:2}"
+    "$python" -m venv --without-pip "$scratch/$1"
+    "$python" -m pip --python "$scratch/$1/bin/python" install --quiet --no-compile "${@:2}"
 }
 
+# borrow_dependencies NAME LENDING_PYTHON
 # Python reads no .pth file in a folder that a .pth file names, so the editable copy stays out.
 borrow_dependencies() {
     local where='import sysconfig; print(sysconfig.get_path("purelib"))'
-    "$python" -c "$where" >"$("$1/bin/python" -c "$where")/borrowed.pth"
+    "$2" -c "$where" >"$("$scratch/$1/bin/python" -c "$where")/borrowed.pth"
 }
 
-# use ENVIRONMENT COMPARE_ARGUMENT...
-use() (
-    cd "$(mktemp -d "$scratch/work-XXXXXX")"
-    "$1/bin/python" -c 'import fedepo, sys; sys.exit(not fedepo.__file__.startswith(sys.prefix))' ||
-        fail "$1 does not import its own copy of fedepo"
-    "$1/bin/fedepo" run digits --out run
-    "$1/bin/fedepo" compare digits --out comparison "${@:2}"
-    "$1/bin/fedepo" fit "$checkout/examples/credit.csv" --label Status --client Job --out fit \
-        --set engine.backend=local
-    "$1/bin/fedepo" predict fit "$checkout/examples/credit.csv" --out predictions.csv
-    for file in predictions.csv run/{summary.json,model.safetensors,report.html} comparison/report.html; do
-        [ -s "$file" ] || fail "the installed copy wrote no $file"
-    done
+written() {
+    for file; do [ -s "$file" ] || fail "$PWD has no $file"; done
+}
+
+# fit_and_predict NAME
+fit_and_predict() (
+    cd "$scratch/$1"
+    bin/python -c 'import fedepo, sys; sys.exit(not fedepo.__file__.startswith(sys.prefix))' ||
+        fail "the environment \"$1\" does not import its own copy of fedepo"
+    bin/fedepo fit "$checkout/examples/credit.csv" --label Status --client Job --out fit
+    bin/fedepo predict fit "$checkout/examples/credit.csv" --out predictions.csv
+    written fit/report.html predictions.csv
 )
 
 "$python" -m pip wheel --quiet --no-deps --wheel-dir "$scratch" .
@@ -66,16 +66,22 @@ wheel=$(echo "$scratch"/fedepo-*.whl)
 check_contents
 
 if [ "$*" = --full ]; then
-    for source in "$wheel" "git+file://$checkout"; do
-        install "$scratch/env" "$source"
-        use "$scratch/env"
-        rm -rf "$scratch/env" # with CUDA's libraries, each takes several gigabytes
-    done
-    echo "The wheel and the install from git both work."
+    install wheel "$wheel"
+    lender=$scratch/wheel/bin/python # with CUDA's libraries, a second torch takes gigabytes
+    size=(--seeds 3)
 else
-    install "$scratch/env" --no-deps "$wheel"
-    borrow_dependencies "$scratch/env"
-    use "$scratch/env" --algorithms epo-al-plus,fedavg --seeds 1 \
-        --set rounds=30 --set engine.backend=local
-    echo "The wheel works."
+    lender=$python
+    install wheel --no-deps "$wheel"
+    borrow_dependencies wheel "$lender"
+    size=(--algorithms epo-al-plus,fedavg --seeds 1 --set rounds=30 --set engine.backend=local)
 fi
+install git --no-deps "git+file://$checkout"
+borrow_dependencies git "$lender"
+
+fit_and_predict wheel
+fit_and_predict git
+cd "$scratch/wheel"
+bin/fedepo run digits --out run
+bin/fedepo compare digits --out comparison "${size[@]}"
+written run/{summary.json,model.safetensors,report.html} comparison/report.html
+echo "The wheel and the install from git both work."
