@@ -11,17 +11,16 @@ theme:
     - navigation.tabs
     - search.highlight
     - toc.follow
-  palette:
-    - media: "(prefers-color-scheme: light)"
-      scheme: default
-    - media: "(prefers-color-scheme: dark)"
-      scheme: slate
 extra_css: [style.css]
 
 nav:
   - Home: index.md
   - Start:
+      - install.md
       - getting-started.md
+      - tutorial-torch.md
+      - from-flower.md
+      - from-fairlearn.md
   - How to:
       - Fit with scikit-learn: estimators.md
       - Be fair to groups: groups.md
@@ -34,6 +33,7 @@ nav:
       - gpu.md
       - Run on a cluster: cluster.md
   - Reference:
+      - commands.md
       - scenarios.md
       - data.md
       - Models and losses: models.md
@@ -43,14 +43,19 @@ nav:
       - run-folder.md
   - API: api.md
   - Results:
+      - Overview: results.md
       - benchmarks.md
       - convergence.md
-      - Speed: performance.md
+      - adult.md
+      - performance.md
       - memory.md
       - The paper: paper.md
   - Project:
+      - CHANGELOG.md
       - upgrading.md
+      - CONTRIBUTING.md
       - architecture.md
+not_in_nav: /scripts/
 
 validation:
   omitted_files: warn
@@ -77,7 +82,9 @@ plugins:
         python:
           paths: [.]
           options:
-            extensions: [griffe_sphinx] # reads the "#:" comments on fields
+            extensions:
+              - griffe_sphinx # reads the "#:" comments on fields
+              - scripts/mkdocs_hooks.py:DefaultsAsNumbers
             docstring_options: { warn_missing_types: false }
             docstring_section_style: list
             filters: ["!^_"]
@@ -85,7 +92,10 @@ plugins:
             members_order: source
             merge_init_into_class: true
             separate_signature: true
+            show_attribute_values: false
             show_bases: false
+            show_labels: false
             show_root_full_path: false
             show_root_heading: true
+            show_signature_annotations: true
             show_source: false

@@ -50,8 +50,9 @@ class Metric:
             "predict_proba": one column per class, or with two classes the chance of the second.
         task: The kind of model that it applies to, if not to both.
 
-    >>> Metric("max-error", lambda y, guess: abs(y - guess).max(), higher_is_better=False).name
-    'max-error'
+    Examples:
+        >>> Metric("max-error", lambda y, guess: abs(y - guess).max(), higher_is_better=False).name
+        'max-error'
     """
 
     name: str

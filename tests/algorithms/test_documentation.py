@@ -15,7 +15,7 @@ DOCS = Path(__file__).parents[2] / "docs"
 
 def blocks(language):
     page = (DOCS / "custom-algorithms.md").read_text(encoding="utf-8")
-    return re.findall(rf"```{language}\n(.*?)```", page, re.DOTALL)
+    return re.findall(rf"```{language}[^\n]*\n(.*?)```", page, re.DOTALL)
 
 
 @pytest.fixture
