@@ -54,4 +54,6 @@ def compared_by_default(unit: str) -> list[str]:
     """Those of a comparison that names none. A stored one resumes only with the same list."""
     # Groups take no local steps. And Ditto's figures are not those of one shared model.
     unsuited = (FedProx, Scaffold) if unit == "group" else (FedMinMax,)
-    return [kind.name for kind in _ALL if kind not in unsuited and not kind.personalizes]
+    return [
+        name for name, kind in ALGORITHMS.items() if kind not in unsuited and not kind.personalizes
+    ]

@@ -1,3 +1,4 @@
+import json
 import re
 import runpy
 import sys
@@ -53,10 +54,10 @@ def test_table_of_keys_agrees_with_the_classes():
         r"^\| `(.+?)` \| `(\w+)`.* \| (\S+) \|(?: (\S+) to (\S+))? \|$", section, re.M
     )
     spaces = {name: {} for name in re.findall(r"^\| `(\S+)`, `[A-Z]", page, re.M)}
-    assert len(spaces) == 11
+    assert len(spaces) == 17
     for name, key, default, low, high in rows:
         value = getattr(ALGORITHMS[name](), key)
-        assert default == (f'"{value}"' if isinstance(value, str) else f"{value:g}"), (name, key)
+        assert default == (f"{value:g}" if type(value) is float else json.dumps(value)), (name, key)
         if low:
             spaces[name][key] = float(low), float(high)
     assert spaces == {name: ALGORITHMS[name].search_space for name in spaces}

@@ -186,7 +186,13 @@ def test_no_grid_serves_a_seed_whose_test_rows_it_saw(
 def test_quadratic_rules_sit_out_large_federations_unless_named(anchor):
     overrides = {"data.clients": 60, "rounds": 1, "compare.grid_size": 0}
     status = fedepo.compare(anchor, seeds=1, overrides=overrides).results.status
-    assert set(status.index[status == "skipped"]) == {"epo-search", "fedmgda", "fedfv"}
+    assert set(status.index[status == "skipped"]) == {
+        "epo-search",
+        "fedmgda",
+        "fedfv",
+        "fedmdfg",
+        "fedlf",
+    }
     named = fedepo.compare(anchor, algorithms=["fedfv"], seeds=1, overrides=overrides)
     assert named.results.status["fedfv"] == "finished"
 
