@@ -12,10 +12,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import fedepo
+from fedepo.studies.statistics import estimate
 
 TASKS = ("shards", "one-class", "unbalanced", "dirichlet")
+ACCURACIES = ("Mean", "Lowest", "Worst 5 %", "Angle")
+COSTS = ("Rounds", "Gradient steps", "Search's rounds")
 PAPER = {"algorithm.step_size": 0.1, "algorithm.step_decay": 0.999}
 #: Each rule's seeds, and how it differs from the scenario, which runs the papers' FedAvg.
 RULES: dict[str, tuple[int, dict[str, Any]]] = {
@@ -28,7 +32,7 @@ RULES: dict[str, tuple[int, dict[str, Any]]] = {
 
 
 def figures(task: str, rule: str, seed: int, out: Path) -> list[float]:
-    """Mean, lowest and worst-5 % test accuracy, their angle, and the final fit's rounds and steps."""
+    """One run's entries in `ACCURACIES` and `COSTS`."""
     folder = out / f"{task}-{rule}-{seed}"
     stored = folder / "summary.json"
     if not stored.exists() or json.loads(stored.read_text())["status"] == "interrupted":
@@ -40,8 +44,15 @@ def figures(task: str, rule: str, seed: int, out: Path) -> list[float]:
         raise SystemExit("Stopped. The same command goes on.")
     accuracy = np.sort([client["test_accuracy"] for client in summary["clients"]])
     worst = accuracy[: math.ceil(len(accuracy) / 20)].mean()
-    angle = math.atan2(accuracy.std(), accuracy.mean())
-    return [accuracy.mean(), accuracy[0], worst, angle, summary["rounds"]]
+    angle = summary["fairness"]["test"]["accuracy_angle"]
+    steps = pd.read_csv(folder / "history.csv").gradient_steps.iloc[-1]
+    search = summary["generalization"]["cost"]["rounds"] if summary["generalization"] else 0
+    return [accuracy.mean(), accuracy[0], worst, angle, summary["rounds"], steps, search]
+
+
+def shown(values: np.ndarray) -> str:
+    mean, margin = estimate(values.tolist())
+    return f"{mean:.3f}" + (f" ± {margin:.3f}" if margin else "")
 
 
 def main() -> None:
@@ -51,13 +62,14 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, help="by default 3, or 5 for epo-al-plus")
     parser.add_argument("--out", type=Path, default=Path("runs/published"))
     arguments = parser.parse_args()
-    print("| Task | Rule | Mean | Lowest | Worst 5 % | Angle | Rounds |")
-    print("| --- | --- |" + " ---: |" * 5)
+    print(f"| Task | Rule | {' | '.join(ACCURACIES + COSTS)} |")
+    print("| --- | --- |" + " ---: |" * len(ACCURACIES + COSTS))
     for task, rule in (row.split(":") for row in arguments.rows):
         seeds = range(arguments.seeds or RULES[rule][0])
-        *columns, rounds = np.transpose([figures(task, rule, s, arguments.out) for s in seeds])
-        cells = [f"{np.mean(each):.3f}" for each in columns]
-        print(f"| {task} | `{rule}` | {' | '.join(cells)} | {rounds.mean():,.0f} |", flush=True)
+        columns = np.transpose([figures(task, rule, seed, arguments.out) for seed in seeds])
+        cells = [shown(each) for each in columns[: len(ACCURACIES)]]
+        cells += [f"{each.mean():,.0f}" for each in columns[len(ACCURACIES) :]]
+        print(f"| {task} | `{rule}` | {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":
