@@ -5,9 +5,18 @@ import pytest
 from hypothesis import settings
 
 import fedepo
+from scripts.loopback import isolated
 
 settings.register_profile("fedepo", deadline=None, derandomize=True, max_examples=30)
 settings.load_profile("fedepo")
+os.environ.pop("RAY_ADDRESS", None)  # no test may join the developer's own cluster
+
+
+@pytest.fixture(scope="session")
+def loopback_only():
+    """For tests that start Ray's dashboard, which asks cloud-metadata addresses."""
+    if not isolated():
+        pytest.skip("needs a network of loopback alone: run pytest under scripts/loopback.py")
 
 
 @pytest.fixture(scope="module")

@@ -30,6 +30,8 @@ class Options(TypedDict, total=False):
     timeout: float
     restarts: int
     checkpoint_seconds: float
+    cpus: int | None
+    gpus: int | None
 
 
 def run_config(

@@ -70,12 +70,22 @@ class Engine(Config):
     threads: Annotated[PositiveInt, at_most(4096)] | None = None
     #: Whether clients may share a pass, and step together, where that changes no loss.
     fuse: bool = True
-    #: Seconds that an actor may take over one request.
+    #: Seconds that an actor may take over one request, and a cluster to grant resources.
     timeout: Positive = 600.0
     #: How often an actor is replaced within one round before the run ends.
     restarts: Natural = 3
     #: Seconds between checkpoints, for a run that has a folder.
     checkpoint_seconds: Positive = 10.0
+    #: The CPUs to wait for and keep to on Ray. By default those that the cluster has.
+    cpus: Annotated[PositiveInt, at_most(100_000)] | None = None
+    #: The same for GPUs. By default those that are free.
+    gpus: Annotated[PositiveInt, at_most(100_000)] | None = None
+    #: Seconds that one trial of a comparison may run on Ray.
+    trial_timeout: Positive | None = None
+
+    @property
+    def on_gpu(self) -> bool:
+        return self.device.startswith("cuda")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -84,6 +94,12 @@ class Engine(Config):
         object.__setattr__(self, "restarts", min(self.restarts, 10**9))
         if self.backend == "local" and self.address is not None:
             raise InputError('address names a Ray cluster, but the back end is "local".')
+        if self.gpus and not self.on_gpu:
+            raise InputError(f'gpus is set, but device is "{self.device}". Set it to "cuda".')
+        if self.cpus and self.on_gpu:
+            raise InputError(f'cpus is set, but device is "{self.device}". Set gpus instead.')
+        if self.cpus and (self.threads or 1) > self.cpus:
+            raise InputError(f"threads is {self.threads}, which is more than cpus ({self.cpus}).")
 
 
 @dataclass(frozen=True)

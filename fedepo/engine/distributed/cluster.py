@@ -5,23 +5,28 @@ import os
 import secrets
 import shutil
 import socket
+import sys
 import tempfile
 import threading
 from collections.abc import Iterator
 from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 
 from fedepo.engine.distributed import ray_compat
 from fedepo.engine.distributed.reaper import reaping
 from fedepo.errors import InputError
 
 _ANSWER_SECONDS = 3.0
-_LONGEST_TEMP_PATH = 30  # Ray adds about 70 characters, and a socket's path holds 107
+#: A socket's path holds 107 bytes, or 103 on macOS. Our folder takes 16 of them, and Ray 64.
+_LONGEST_TEMP_PATH = (103 if sys.platform == "darwin" else 107) - 16 - 64
 #: Ray would keep the logs of every ended actor open, up to 200 files.
 _FEW_OPEN_LOGS = {"RAY_LOG_MONITOR_MAX_OPEN_FILES": "12"}
 #: What an HTTP/2 client says first (RFC 9113, 3.4). A server answers with a SETTINGS frame.
 _SETTINGS = b"\x04"
 _HTTP2_GREETING = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + bytes(3) + _SETTINGS + bytes(5)
+
+_log = logging.getLogger("fedepo")
 
 
 @contextmanager
@@ -29,17 +34,31 @@ def cluster(address: str | None = None) -> Iterator[None]:
     """Keep one Ray cluster up for all the runs inside, which saves each run its start-up.
 
     If the caller has initialised Ray, that cluster is used and left running. Otherwise this
-    joins the cluster at `address`, or starts a private one and stops it on exit.
+    joins the cluster at `address`, or else at the variable `RAY_ADDRESS`, which `ray job submit`
+    sets. With neither it starts a private one, and stops it on exit.
     """
     import ray
 
     with _CONNECTION.held(address):
         connected = ray.get_runtime_context().gcs_address
-        if address not in (None, "auto") and _port(address) != _port(connected):
+        if address not in (None, "auto") and not _same_server(address, connected):
             raise InputError(
                 f'engine.address is "{address}", but this process is connected to {connected}.'
             )
         yield
+
+
+def starts_private(address: str | None) -> bool:
+    """Whether `cluster(address)` would now start Ray on this machine."""
+    import ray
+
+    return not ray.is_initialized() and address is None and _from_environment() is None
+
+
+def _from_environment() -> str | None:
+    """Users of `ray job submit` also keep a dashboard's URL there, which no driver can join."""
+    address = os.environ.get("RAY_ADDRESS", "")
+    return None if address in ("", "local") or "://" in address else address
 
 
 class _Connection:
@@ -91,12 +110,15 @@ def _keep(address: str | None, ready: Future[None], done: threading.Event) -> No
     with ExitStack() as guard, ExitStack() as stack:
         try:
             with ray_compat.without_signal_handler():
-                if address is None:
+                if address is not None:
+                    _join(address, "engine.address", stack)
+                elif named := _from_environment():
+                    _join(named, "RAY_ADDRESS", stack)
+                    _log.warning("Joined the Ray cluster that RAY_ADDRESS names (%s).", named)
+                else:
                     with ray_compat.in_own_process_groups(), _environment(**_FEW_OPEN_LOGS):
                         folder = _start(stack)
                     guard.enter_context(reaping(_processes(), folder))
-                else:
-                    _join(address, stack)
         except BaseException as error:
             ready.set_exception(error)
         else:
@@ -113,25 +135,52 @@ def cores() -> int:
 
 def _start(stack: ExitStack) -> str:
     """Returns the cluster's temporary folder."""
-    short = len(tempfile.gettempdir()) <= _LONGEST_TEMP_PATH - len("/fedepo-12345678")
-    folder = tempfile.mkdtemp(prefix="fedepo-", dir=None if short else "/tmp")
+    if "://" in os.environ.get("RAY_ADDRESS", ""):
+        _log.warning(
+            "RAY_ADDRESS is a URL, which a run cannot join, so this one stays on this machine. "
+            "Use `ray job submit` to run it there."
+        )
+    folder = _temporary_folder()
     stack.callback(shutil.rmtree, folder, ignore_errors=True)
 
     # A token in the environment keeps authentication on without a file in the user's home.
-    stack.callback(ray_compat.forget_token)
+    stack.callback(ray_compat.reload_authentication)
     stack.enter_context(
         _environment(
+            RAY_AUTH_MODE="token",
             RAY_AUTH_TOKEN=secrets.token_hex(32),
             RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0",
             RAY_USAGE_STATS_ENABLED="0",
             RAY_worker_niceness="0",  # at Ray's 15, any other busy process starves the actors
         )
     )
-    ray_compat.forget_token()
+    ray_compat.reload_authentication()
     stack.enter_context(ray_compat.on_loopback())
     stack.callback(_shut_down)
     ray_compat.init_private(folder, cores())
     return folder
+
+
+def _temporary_folder() -> str:
+    """A new folder where Ray would put its own, if a socket's path fits there."""
+    usual = "/tmp" if sys.platform == "darwin" else tempfile.gettempdir()  # macOS's is too long
+    parent = Path(os.environ.get("RAY_TMPDIR") or usual).absolute()
+    if sys.platform != "win32" and len(bytes(parent)) > _LONGEST_TEMP_PATH:
+        _log.warning(
+            "Ray's temporary files go to /tmp, since %s is too long for its sockets. Set "
+            "RAY_TMPDIR to a path of at most %d characters.",
+            parent,
+            _LONGEST_TEMP_PATH,
+        )
+        parent = Path("/tmp")
+    try:
+        parent.mkdir(parents=True, exist_ok=True)
+        return tempfile.mkdtemp(prefix="fedepo-", dir=parent)
+    except OSError as error:
+        raise InputError(
+            f"Ray cannot keep its temporary files in {parent} ({error.strerror}). "
+            "Set RAY_TMPDIR to another folder."
+        ) from None
 
 
 def _processes() -> list[int]:
@@ -142,22 +191,21 @@ def _processes() -> list[int]:
     return pids + [child.pid for pid in pids for child in psutil.Process(pid).children()]
 
 
-def _join(address: str, stack: ExitStack) -> None:
+def _join(address: str, key: str, stack: ExitStack) -> None:
+    """`key` is the setting or the variable that holds the address."""
     import ray
     from ray.exceptions import AuthenticationError
 
-    start_one = (
-        "Start one with `ray start --head`, or remove engine.address to run on this machine."
-    )
+    start_one = f"Start one with `ray start --head`, or remove {key} to run on this machine."
     if "://" in address or not (address == "auto" or _port(address).isdecimal()):
-        raise InputError(f'engine.address should be "auto" or "host:port", but is "{address}".')
+        raise InputError(f'{key} should be "auto" or "host:port", but is "{address}".')
     try:
         found = ray_compat.running_cluster() if address == "auto" else address
         _check_reachable(found)
-    except (OSError, OverflowError, UnicodeError) as error:
+    except (OSError, OverflowError, ValueError) as error:
         cause = "none was found" if address == "auto" else error
         raise InputError(
-            f'engine.address: no Ray cluster answers at "{address}" ({cause}). {start_one}'
+            f'{key}: no Ray cluster answers at "{address}" ({cause}). {start_one}'
         ) from None
     stack.callback(_shut_down)
     try:
@@ -165,17 +213,17 @@ def _join(address: str, stack: ExitStack) -> None:
             ray.init(address=found, logging_level=logging.ERROR)
     except AuthenticationError:
         raise InputError(
-            f'engine.address: the cluster at "{address}" refuses this token. '
+            f'{key}: the cluster at "{address}" refuses this token. '
             "Set RAY_AUTH_TOKEN to the cluster's."
         ) from None
     except (ConnectionError, RuntimeError) as error:
-        raise InputError(f'engine.address: cannot join "{address}": {error}') from None
+        raise InputError(f'{key}: cannot join "{address}": {error}') from None
 
 
 def _check_reachable(address: str) -> None:
     """Raise OSError unless a gRPC server is there. `ray.init` would keep trying for minutes."""
-    host = address.rpartition(":")[0].strip("[]")
-    with socket.create_connection((host, int(_port(address))), _ANSWER_SECONDS) as connection:
+    server = _host(address), int(_port(address))
+    with socket.create_connection(server, _ANSWER_SECONDS) as connection:
         if os.environ.get("RAY_USE_TLS", "").lower() in ("1", "true"):
             return
         answer = b""
@@ -190,6 +238,29 @@ def _shut_down() -> None:
     import ray
 
     ray.shutdown(wait_for_processes=True)
+
+
+def _same_server(one: str, other: str) -> bool:
+    """Every head has the same port by default, and one host has many names."""
+    import psutil
+
+    if one == other or _port(one) != _port(other):
+        return one == other
+    first, second = _resolved(_host(one)), _resolved(_host(other))
+    here = {each.address for addresses in psutil.net_if_addrs().values() for each in addresses}
+    here |= {ip for ip in first | second if ip.startswith("127.")}
+    return bool(first & second or (first & here and second & here))
+
+
+def _resolved(host: str) -> set[str]:
+    try:
+        return {str(found[4][0]) for found in socket.getaddrinfo(host, None)}
+    except (OSError, UnicodeError):
+        return set()
+
+
+def _host(address: str) -> str:
+    return address.rpartition(":")[0].strip("[]")
 
 
 def _port(address: str) -> str:

@@ -16,6 +16,7 @@ from fedepo.errors import RunError
 PRIVATE = {
     "api server": "ray._private.node:Node.start_api_server",
     "autoscaler": "ray._private.node:Node.start_monitor",
+    "extras": "ray._private.utils:get_dashboard_dependency_error",
     "multi-node": "ray._private.ray_constants:ENABLE_RAY_CLUSTER",
     "no signal handler": "ray._private.ray_constants:RAY_DISABLE_FAILURE_SIGNAL_HANDLER",
     "popen": "ray._private.services:ConsolePopen",
@@ -23,6 +24,7 @@ PRIVATE = {
     "find cluster": "ray._private.services:canonicalize_bootstrap_address",
     "cpus": "ray._private.utils:get_num_cpus",
     "node": "ray._private.worker:_global_node",
+    "config": "ray._raylet:Config.initialize",
     "tokens": "ray._raylet:AuthenticationTokenLoader",
 }
 _HANDLED = re.compile(
@@ -55,8 +57,12 @@ def init_private(folder: str, cpus: int) -> None:
 
     # Ray's API server asks cloud-metadata addresses for its provider even with the dashboard
     # and usage stats off, and `ray.init` has no option to leave it out. Nothing here needs it,
-    # or the autoscaler's monitor.
-    with _patched("api server", mock.Mock()), _patched("autoscaler", mock.Mock()):
+    # or the autoscaler's monitor, or the HTTP servers that the agent opens under ray[default].
+    with (
+        _patched("api server", mock.Mock()),
+        _patched("autoscaler", mock.Mock()),
+        _patched("extras", ImportError),
+    ):
         ray.init(
             address="local",
             num_cpus=cpus,
@@ -99,8 +105,9 @@ def quiet_notices() -> Iterator[None]:
         yield
 
 
-def forget_token() -> None:
-    """Make Ray read its authentication token again."""
+def reload_authentication() -> None:
+    """Make Ray read the mode and the token from the environment again."""
+    private("config")("")
     private("tokens").instance().reset_cache()
 
 
@@ -113,6 +120,12 @@ def cpu_quota() -> int:
 def running_cluster() -> str:
     """The address that "auto" stands for. Raises OSError if there is none."""
     return str(private("find cluster")("auto"))
+
+
+def started_here() -> bool:
+    """Whether this process started the cluster that it uses. No autoscaler adds to that."""
+    node = private("node")
+    return node is not None and bool(node.is_head())
 
 
 def started_processes() -> list[int]:

@@ -184,8 +184,9 @@ class RemoteWorkers(Worker):
 
     def states(self, round: int) -> list[Floats]:
         replies = self._ask(self._everyone, lambda part: ("states", round))
+        by_actor = {part.actor: reply for part, reply in zip(self._everyone, replies, strict=True)}
         places = zip(self._actor_of, self._index_in_actor, strict=True)
-        return [replies[actor][index] for actor, index in places]
+        return [by_actor[actor][index] for actor, index in places]
 
     def keep_states(self, round: int) -> None:
         self._ask(self._everyone, lambda part: ("keep_states", round))

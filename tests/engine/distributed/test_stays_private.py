@@ -69,6 +69,7 @@ def observed(tmp_path_factory):
     environment = (
         plain | {key: str(path) for key, path in own.items()} | {"PYTHONPATH": str(folder)}
     )
+    environment["RAY_AUTH_MODE"] = "disabled"  # as for some other cluster of the user's
     done = subprocess.run(
         [sys.executable, "-c", RUN], env=environment, capture_output=True, text=True, timeout=300
     )

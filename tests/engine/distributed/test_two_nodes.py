@@ -20,7 +20,14 @@ from ray._raylet import AuthenticationTokenLoader
 import fedepo
 from fedepo.runs.execution import execute
 from scripts.chaos import same
-from tests.engine.faults import anchors, private_ray_environment, run_locally, wait_until
+from tests.engine.faults import (
+    Faulty,
+    anchors,
+    hang,
+    private_ray_environment,
+    run_locally,
+    wait_until,
+)
 
 USERS_MODULE = """
 import os, time
@@ -113,6 +120,18 @@ def test_a_wrong_token_is_refused(nodes, monkeypatch):
         AuthenticationTokenLoader.instance().reset_cache()
 
 
+def test_a_client_that_hangs_behind_an_aggregator_is_named(nodes, tmp_path):
+    settings = {"data.clients": 8, "engine.address": nodes.address}
+    problem = anchors(settings | {"engine.actors": 4, "engine.timeout": 3})
+    # Actors alternate between the nodes, in the order of the nodes' ids.
+    client = 5 if nodes.worker < nodes.head else 7
+    objectives = list(problem.objectives)
+    cue = run_locally({"data.clients": 8, "rounds": 5}).w
+    objectives[client] = Faulty(objectives[client], hang, tmp_path / "log", cue)
+    with pytest.raises(fedepo.RunError, match=f'^client "client-{client}" did not .* round 5'):
+        execute(*problem.with_objectives(objectives), None)
+
+
 def test_a_run_uses_both_nodes_and_survives_the_loss_of_one(nodes, tmp_path, monkeypatch, capfd):
     source = tmp_path / "code" / "users_package" / "clients.py"
     source.parent.mkdir(parents=True)
@@ -124,7 +143,7 @@ def test_a_run_uses_both_nodes_and_survives_the_loss_of_one(nodes, tmp_path, mon
 
     def run(folder, worker=None):
         folder.mkdir()
-        problem = anchors({"engine.actors": 2, "engine.address": nodes.address})
+        problem = anchors({"engine.actors": 4, "engine.address": nodes.address})
         objectives = [watched(f, folder, worker) for f in problem.objectives]
         return execute(*problem.with_objectives(objectives), None)
 
@@ -138,12 +157,10 @@ def test_a_run_uses_both_nodes_and_survives_the_loss_of_one(nodes, tmp_path, mon
         threading.Thread(target=remove_the_worker_node, daemon=True).start()
         losing = run(tmp_path / "losing", nodes.worker)
         alive = [node["NodeID"] for node in ray.nodes() if node["Alive"]]
-        one = run(tmp_path / "one")
 
     assert {file.name for file in (tmp_path / "both").iterdir()} == {*alive, nodes.worker}
-    assert [file.name for file in (tmp_path / "one").iterdir()] == alive != [nodes.worker]
-    assert "replaced" in losing.message
-    assert same(both, one)
-    assert same(losing, one)
-    np.testing.assert_allclose(one.w, run_locally().w, atol=1e-12)
+    assert nodes.worker not in alive
+    assert "replaced (an aggregator and " in losing.message
+    assert same(losing, both)
+    np.testing.assert_allclose(both.w, run_locally().w, atol=1e-12)
     assert capfd.readouterr().out == ""

@@ -17,10 +17,11 @@ WATCHFUL = {"health_check_period_ms": 500, "health_check_initial_delay_ms": 0}
 if __name__ == "__main__":
     file = Path(sys.argv[1])
     cluster = Cluster()
-    cluster.add_node(**NODE, include_dashboard=False, _system_config=WATCHFUL)
+    head = cluster.add_node(**NODE, include_dashboard=False, _system_config=WATCHFUL)
     worker = cluster.add_node(**NODE)
     facts = {
         "address": cluster.address,
+        "head": head.node_id,
         "worker": worker.node_id,
         "raylet_port": worker.node_manager_port,
     }
