@@ -23,6 +23,10 @@ class InputError(ValueError):
         return f"{text[:_KEPT_ENDS]} … {text[-_KEPT_ENDS:]}"
 
 
+class NotOnActorsError(Exception):
+    """Why data that was to be loaded on the actors has to be loaded in the driver."""
+
+
 class RunError(RuntimeError):
     """A run that could not go on: a lost client, a lost cluster or a full disk."""
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from fedepo.arrays import Array, Indices
+from fedepo.peers import ALONE, Peers
 from fedepo.randomness import Purpose, stream
 
 TRAIN, VALIDATION, TEST = "train", "validation", "test"
@@ -15,10 +16,10 @@ ALL_ROWS = -1
 
 
 def hold_out(
-    rows: Indices, owners: Indices, fraction: float, rng: np.random.Generator
+    rows: Indices, owners: Indices, fraction: float, rng: np.random.Generator, peers: Peers = ALONE
 ) -> tuple[Indices, Indices]:
     """Split off a random share of each client's rows. Every client keeps at least one."""
-    shuffled = rng.permutation(rows)
+    shuffled = peers.shuffled(rows, owners, rng)
     shuffled = shuffled[np.argsort(owners[shuffled], kind="stable")]
     sizes = np.bincount(owners[rows])
     rank = np.arange(len(rows)) - np.repeat(np.cumsum(sizes) - sizes, sizes)

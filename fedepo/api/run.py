@@ -11,7 +11,7 @@ from fedepo.engine.driver import Watcher
 from fedepo.engine.result import Result
 from fedepo.errors import InputError
 from fedepo.objectives.problem import Problem
-from fedepo.runs.build import build_problem
+from fedepo.runs.build import open_given, open_problem
 from fedepo.runs.execution import execute
 from fedepo.runs.folder import check_free
 from fedepo.runs.loading import load, load_without_problem
@@ -36,16 +36,20 @@ def run(
         resume: Continue the run in `out`.
     """
     config: RunConfig
+    resumed, keys = Path(out) if out and resume else None, dict[str, Any]()
     if isinstance(scenario, Problem):
         config, keys = load_without_problem(overrides)
-        folder, problem = output_folder(out, resume), scenario.updated(**keys)
+        opened = open_given(scenario, config, resumed)
     else:
-        config = loaded = load(scenario, overrides, Path(out) if out and resume else None)
-        folder, problem = output_folder(out, resume), build_problem(loaded)
-    warn_about_groups(problem)
-    return run_problem(
-        problem, config if algorithm is None else config.using(algorithm), folder, resume
-    )
+        config = loaded = load(scenario, overrides, resumed)
+        opened = open_problem(loaded, resumed)
+    folder = output_folder(out, resume)
+    with opened as problem:
+        problem = problem.updated(**keys)
+        warn_about_groups(problem)
+        return run_problem(
+            problem, config if algorithm is None else config.using(algorithm), folder, resume
+        )
 
 
 def warn_about_groups(problem: Problem) -> None:

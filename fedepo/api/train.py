@@ -12,6 +12,7 @@ from fedepo.metrics.resolve import Metrics
 from fedepo.objectives.named_clients import Data
 from fedepo.objectives.preference import Preference
 from fedepo.objectives.problem import FairTo, Problem
+from fedepo.runs.build import open_given
 
 if TYPE_CHECKING:
     from torch import Tensor, nn
@@ -49,7 +50,8 @@ def train(
     Args:
         model: Any module with float32 or float64 parameters. It is left unchanged.
         clients: A dict by name, or a list, of Datasets, DataLoaders, pairs (x, y), or callables
-            that return one. A sample may be any nest of dicts, tuples and tensors.
+            that return one. On Ray those are called only on the client's actor.
+            A sample may be any nest of dicts, tuples and tensors.
         loss: A name such as "cross-entropy" or "mse", a torch loss, or any callable
             (outputs, targets). By default cross-entropy for labels, squared error for floats.
             "model" is the loss that the model computes from its `labels`.
@@ -90,5 +92,6 @@ def train(
         collate_fn=collate_fn, sample_weight=sample_weight, groups=groups,
         validation_groups=validation_groups, test_groups=test_groups, fair_to=fair_to,
     )  # fmt: skip
-    warn_about_groups(problem)
-    return run_problem(problem, config, folder, resume)
+    with open_given(problem, config, folder if resume else None) as problem:
+        warn_about_groups(problem)
+        return run_problem(problem, config, folder, resume)

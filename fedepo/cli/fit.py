@@ -3,6 +3,7 @@
 import dataclasses
 import re
 import shlex
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -15,7 +16,7 @@ from fedepo.data.files import unpacked_name
 from fedepo.data.partitions import IID
 from fedepo.data.tables.source import Table
 from fedepo.errors import InputError
-from fedepo.runs.build import build_problem
+from fedepo.runs.build import open_problem
 from fedepo.runs.folder import check_free
 from fedepo.runs.loading import load_table, parse_overrides
 from fedepo.runs.scenario import Scenario
@@ -82,10 +83,11 @@ def command(
     }
     folder = output_folder(out, _name(tables), resume)
     flags = {key: flag for key, flag in _FLAGS.items() if key not in overrides}
-    with in_flags(flags, [f"data.{key}" for key in Table.field_names()]) as reworded:
+    keys = [f"data.{key}" for key in Table.field_names()]
+    with in_flags(flags, keys) as reworded, ExitStack() as stack:
         scenario = _scenario(data, model, overrides)
         check_free(folder, resume)
-        problem = build_problem(scenario)
+        problem = stack.enter_context(open_problem(scenario, folder if resume else None))
         if problem.settings["data"]["task"] == "regression" and "metrics" not in overrides:
             settings = {**problem.settings, "metrics": ["rmse"]}
             problem = dataclasses.replace(problem, settings=settings).updated(metrics="rmse")

@@ -11,7 +11,7 @@ from fedepo.cli.terminal import err, paragraph, progress_bar, say
 from fedepo.engine.diagnoses.base import without
 from fedepo.engine.history import History
 from fedepo.objectives.problem import Problem
-from fedepo.runs.build import build_problem
+from fedepo.runs.build import open_problem
 from fedepo.runs.folder import check_free, has_checkpoints
 from fedepo.runs.formats import SCENARIO, SELECTION
 from fedepo.runs.loading import find, load, parse_overrides
@@ -32,10 +32,11 @@ def command(
     folder = output_folder(out, file.stem, resume)
     loaded = load(scenario, overrides, folder if resume else None)
     check_free(folder, resume)
-    problem = build_problem(loaded)
-    for note in problem.notes:
-        say(f"note: {note}", err)
-    raise typer.Exit(train(problem, loaded, folder, resume))
+    with open_problem(loaded, folder if resume else None) as problem:
+        for note in problem.notes:
+            say(f"note: {note}", err)
+        status = train(problem, loaded, folder, resume)
+    raise typer.Exit(status)
 
 
 def train(problem: Problem, config: RunConfig, folder: Path, resume: bool) -> int:

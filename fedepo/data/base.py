@@ -10,6 +10,7 @@ import numpy as np
 from fedepo.arrays import Array, Indices
 from fedepo.config import Config, Fraction
 from fedepo.errors import InputError
+from fedepo.peers import ALONE, Peers
 from fedepo.splits import TEST, TRAIN, VALIDATION
 
 Task = Literal["classification", "regression"]
@@ -54,7 +55,7 @@ class Numbers(NamedTuple):
 
 @dataclass(frozen=True)
 class Pool:
-    """All the rows of a source."""
+    """All the rows of a source; or those of some clients, if `peers` have the others."""
 
     features: Features
     #: Indices into `classes`, or numbers for regression.
@@ -70,6 +71,7 @@ class Pool:
     notes: Sequence[str] = ()
     #: By column of `data.group`, each row's text, which is empty for a blank.
     groups: Mapping[str, Array] = field(default_factory=dict)
+    peers: Peers = ALONE
 
 
 @dataclass(frozen=True)

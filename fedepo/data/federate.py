@@ -2,8 +2,8 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -41,6 +41,33 @@ class FederatedData:
     test_fraction: float
     #: By split, the columns of `Pool.groups`. Empty if there are none.
     groups: Mapping[str, Sequence[Array]]
+    #: For classes: clients × classes, the numbers of training rows.
+    label_counts: Array | None
+    #: For regression: the mean and the standard deviation of all clients' training labels.
+    label_moments: tuple[float, float] | None
+
+    def without_rows(self) -> Self:
+        splits = {
+            split: Split(x[:0].copy(), y[:0].copy(), offsets)
+            for split, (x, y, offsets) in self.splits.items()
+        }
+        return replace(self, splits=splits, groups={})
+
+    @classmethod
+    def merged(cls, parts: Sequence[Self], order: Sequence[str]) -> Self:
+        """Of parts `without_rows` that were read as peers. The clients are put in this order."""
+        places = {name: k for k, name in enumerate(name for part in parts for name in part.names)}
+        names = [name for name in order if name in places]
+
+        def by_client(arrays: Sequence[Any]) -> Array:
+            return np.asarray(np.concatenate(arrays)[[places[name] for name in names]])
+
+        splits = {}
+        for split, first in parts[0].splits.items():
+            sizes = by_client([np.diff(part.splits[split].offsets) for part in parts])
+            splits[split] = first._replace(offsets=np.concatenate([[0], np.cumsum(sizes)]))
+        counts = by_client([part.label_counts for part in parts]) if parts[0].classes else None
+        return replace(parts[0], names=names, splits=splits, label_counts=counts)
 
     @property
     def train(self) -> Split:
@@ -60,13 +87,28 @@ def federate(
     task: Task | None = None,
     impute: Impute = "mean",
 ) -> FederatedData:
-    """Read, deal, split and encode.
+    """Read, and then `federate_pool`."""
+    pool = source.read(stream(seed, Purpose.DATA))
+    return federate_pool(source, partition, seed, dtype, tuning, task, impute, pool)
+
+
+def federate_pool(
+    source: Source,
+    partition: Partition | None,
+    seed: int,
+    dtype: str,
+    tuning: float,
+    task: Task | None,
+    impute: Impute,
+    pool: Pool,
+) -> FederatedData:
+    """Deal, split and encode.
 
     With `tuning` the test rows are left out, and that share of the training rows is held out for
     validation unless the source says how. `task` says what a label of numbers means where the
     source does not, and `impute` what a regression takes for an unknown category.
     """
-    pool = source.read(stream(seed, Purpose.DATA))
+    peers = pool.peers
     if isinstance(source, UserFiles):
         pool = with_task(pool, source.task or task)
     own = np.zeros(len(pool.labels), int) if pool.splits is None else pool.splits
@@ -76,7 +118,7 @@ def federate(
     if fraction is None:
         tested = len(test) or getattr(source, "test_path", None)
         fraction = 0.0 if tested else _DEFAULT_TEST_FRACTION
-    if not len(train):
+    if not peers.any(len(train)):
         raise InputError(f'data.source "{source.name}" gave no training row.')
 
     if pool.owners is None:
@@ -102,26 +144,26 @@ def federate(
             "Check that the training data has it, spelt in the same way."
         )
 
-    ids = group_ids(pool.groups, "data.group") if pool.groups else None
+    ids = group_ids(pool.groups, "data.group", peers) if pool.groups else None
 
     def split_off(rows: Indices, share: float, purpose: Purpose) -> tuple[Indices, Indices]:
-        parts = hold_out(rows, owners, share, stream(seed, purpose))
-        return parts if ids is None else with_every_group(*parts, ids)
+        parts = hold_out(rows, owners, share, stream(seed, purpose), peers)
+        return parts if ids is None else with_every_group(*parts, ids, owners, peers)
 
     notes = list(pool.notes)
     if fraction:
-        if len(test):
+        if peers.any(len(test)):
             notes.append("data.test_fraction is set, so the data's own test rows are not used.")
         train, test = split_off(train, fraction, Purpose.TEST_SPLIT)
     _check_classes(pool, train, test, TEST)
     _check_classes(pool, train, validation, VALIDATION)
-    if getattr(source, "validation_path", None) and not len(validation):
+    if getattr(source, "validation_path", None) and not peers.any(len(validation)):
         raise InputError("data.validation_path has no row with a label and a client.")
     held_out = {TEST: test[:0] if tuning else test}
-    if not len(validation) and (share := source.validation_fraction or tuning):
+    if not peers.any(len(validation)) and (share := source.validation_fraction or tuning):
         train, validation = split_off(train, share, Purpose.VALIDATION_SPLIT)
-        if source.validation_fraction and not len(validation):
-            if ids is not None and np.bincount(ids[train]).max() == 1:
+        if source.validation_fraction and not peers.any(len(validation)):
+            if ids is not None and peers.sum(len(train)) == len(peers.union(ids[train])):
                 raise InputError(
                     "data.validation_fraction leaves no validation row: each group keeps one "
                     "training row, and none has more. Is data.group right?"
@@ -129,9 +171,10 @@ def federate(
             raise InputError(
                 f"data.validation_fraction = {share:g} leaves no validation row: it is a share of "
                 f"each client's training rows, and none has more than "
-                f"{np.bincount(owners[train]).max():,}. Raise it, or leave it out."
+                f"{peers.reduce(max, np.bincount(owners[train]).max()):,}. Raise it, or leave it "
+                "out."
             )
-    if tuning or len(validation):
+    if tuning or peers.any(len(validation)):
         held_out = {VALIDATION: validation} | held_out
     chosen = {
         split: rows[np.argsort(owners[rows], kind="stable")]
@@ -144,9 +187,15 @@ def federate(
         encoded.train,
         *np.split(encoded.held_out, np.cumsum([len(x) for x in others[:-1]], dtype=int)),
     ]
-    labels = (
-        quantities(pool.labels, dtype) if pool.classes is None else pool.labels.astype(np.int64)
-    )
+    counts, moments = None, None
+    if pool.classes is None:
+        labels = quantities(pool.labels, dtype, peers)
+        with np.errstate(over="ignore"):
+            moments = peers.moments(labels[train], owners[train])
+    else:
+        labels = pool.labels.astype(np.int64)
+        counts = np.zeros((len(names), len(pool.classes)), np.int64)
+        np.add.at(counts, (owners[train], labels[train]), 1)
     clients = np.arange(len(names) + 1)
     return FederatedData(
         names=names,
@@ -164,13 +213,16 @@ def federate(
             for split, rows in chosen.items()
             if pool.groups
         },
+        label_counts=counts,
+        label_moments=moments,
     )
 
 
 def _check_classes(pool: Pool, train: Indices, held: Indices, split: str) -> None:
     if pool.classes is None:
         return
-    if unseen := [pool.classes[k] for k in np.setdiff1d(pool.labels[held], pool.labels[train])]:
+    found, trained = (pool.peers.union(np.unique(pool.labels[x]).tolist()) for x in (held, train))
+    if unseen := [pool.classes[k] for k in sorted(found - trained)]:
         warnings.warn(
             f"only {split} rows have the class {listing(unseen)}, so the model cannot learn it. "
             "Is it spelt differently in the training rows?",

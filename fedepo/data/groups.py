@@ -11,6 +11,7 @@ from fedepo.config import Config
 from fedepo.data.limits import within
 from fedepo.data.tables.reading import Words, key_of, words
 from fedepo.errors import InputError
+from fedepo.peers import ALONE, Peers
 
 _FEW = 20
 
@@ -37,21 +38,22 @@ class Grouping(Config):
         return () if self.group is None else words(self.group)
 
 
-def group_ids(columns: Mapping[str, Array], key: str) -> Indices:
+def group_ids(columns: Mapping[str, Array], key: str, peers: Peers = ALONE) -> Indices:
     """Numbers the groups, if there are not too many. `key` is the setting that gave them."""
     import pandas as pd
 
-    ids, doubt = np.zeros(1, np.int64), ""
+    ids: Indices = np.zeros(1, np.int64)
+    doubt = ""
     for name, column in columns.items():
-        codes, values = pd.factorize(column, use_na_sentinel=False)
-        ids = pd.factorize(ids * len(values) + codes)[0]
+        codes, values = _factorized(column, peers)
+        ids, groups = _factorized(ids * len(values) + codes, peers)
         numbers = pd.to_numeric(pd.Series(values, dtype=str).str.replace(",", "."), errors="coerce")
         if (count := numbers.count()) > _FEW:
             doubt = (
                 f'Column "{name}" looks continuous, with {count:,} different numbers. If it is a '
                 "measurement, such as an age, cut it into a few bands."
             )
-    sizes = np.bincount(ids)
+    sizes = peers.sum(np.bincount(ids, minlength=len(groups)))
     within("groups", len(sizes), key, doubt or "Merge the rare ones, or use fewer columns.")
     if not doubt and len(sizes) > _FEW and np.median(sizes) <= 2:
         doubt = "Most have only a row or two, so noise decides which is worst. Merge the rare ones."
@@ -60,8 +62,25 @@ def group_ids(columns: Mapping[str, Array], key: str) -> Indices:
     return ids
 
 
-def with_every_group(kept: Indices, held: Indices, ids: Indices) -> tuple[Indices, Indices]:
+def _factorized(column: Array, peers: Peers) -> tuple[Indices, Array]:
+    """Each row's index into the values that any process has."""
+    import pandas as pd
+
+    codes, own = pd.factorize(column, use_na_sentinel=False)
+    if not peers.spread:
+        return codes, own
+    values = np.array(sorted(peers.union(own.tolist())), own.dtype)
+    return np.searchsorted(values, own)[codes], values
+
+
+def with_every_group(
+    kept: Indices, held: Indices, ids: Indices, owners: Indices, peers: Peers
+) -> tuple[Indices, Indices]:
     """A group whose rows were all held out gets the first of them back."""
     groups, first = np.unique(ids[held], return_index=True)
-    back = first[~np.isin(groups, ids[kept])]
+    first = first[~np.isin(groups, list(peers.union(np.unique(ids[kept]).tolist())))]
+    places = peers.places(owners[held[first]])
+    offers = peers.joined(zip(ids[held[first]].tolist(), places.tolist(), strict=True))
+    earliest = dict(sorted(offers, reverse=True))
+    back = first[places == [earliest[group] for group in ids[held[first]].tolist()]]
     return np.sort(np.concatenate([kept, held[back]])), np.delete(held, back)

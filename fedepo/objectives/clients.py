@@ -12,8 +12,12 @@ from fedepo.errors import InputError
 from fedepo.metrics.base import Metric
 from fedepo.objectives.groups import Groups
 from fedepo.objectives.linear import LinearForm
+from fedepo.objectives.parts import Part, Parts
 from fedepo.objectives.worker import Buffers, Worker
 from fedepo.splits import TRAIN, first_fold_sizes
+
+#: About what an actor needs for torch alone.
+TORCH_BYTES = 400 * 2**20
 
 
 class Clients(ABC):
@@ -43,6 +47,8 @@ class Clients(ABC):
     parameters: int = 0
     #: The same by tensor, in the order of w.
     layers: Sequence[int] = ()
+    #: If their rows are not in this process: the processes that have loaded them.
+    parts: Parts | None = None
 
     @abstractmethod
     def subset(self, members: Indices) -> Self:
@@ -51,6 +57,10 @@ class Clients(ABC):
     @abstractmethod
     def open(self, threads: int | None, device: str) -> AbstractContextManager[Worker]:
         """Load the data and start computing in this process. On exit its settings are restored."""
+
+    def holding(self, part: Part) -> "Clients":
+        """The same clients, in the process that has loaded their rows as this one of `parts`."""
+        return self
 
     def split_sizes(self, split: str) -> Indices:
         """Each client's number of rows in a split."""
@@ -106,3 +116,32 @@ class Clients(ABC):
         """Refuse a device that these clients cannot compute on in this process."""
         if device != "cpu":
             raise InputError(f'engine.device is "{device}", but only torch models use a device.')
+
+
+class Unloaded(Clients):
+    """Stands in for clients whose rows are yet to be loaded. It decides where they go."""
+
+    has_rows = True
+
+    def __init__(
+        self,
+        names: Sequence[str],
+        sizes: Indices,
+        actor_bytes: int = TORCH_BYTES,
+        parameters: int = 0,
+    ) -> None:
+        """`sizes` is a guess, in any unit."""
+        self.names, self.sizes = names, sizes
+        self.actor_bytes, self.parameters = actor_bytes, parameters
+
+    def subset(self, members: Indices) -> Self:
+        raise NotImplementedError("see Problem.loaded")
+
+    def open(self, threads: int | None, device: str) -> AbstractContextManager[Worker]:
+        raise NotImplementedError("see Problem.loaded")
+
+    def with_metrics(self, metrics: Sequence[Metric]) -> Self:
+        return self
+
+    def check_device(self, device: str) -> None:
+        """That is left to the loaded clients."""

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -90,6 +90,20 @@ class Groups:
     def fingerprint(self) -> str:
         return digest([np.array(self.all_names), *self.ids.values()])
 
+    def counts(self, clients: Sequence[str]) -> "GroupCounts":
+        table, count = self.cells.tocoo(), len(self.all_names)
+        sizes = {split: np.bincount(ids, minlength=count) for split, ids in self.ids.items()}
+        return GroupCounts(clients, self.all_names, (table.row, table.col, table.data), sizes)
+
+    def within(self, whole: "MergedGroups", clients: Indices) -> "Groups":
+        """Those of some clients, numbered as among all the clients."""
+        places = {name: place for place, name in enumerate(whole.all_names)}
+        numbers = np.array([places[name] for name in self.all_names])
+        ids = {split: numbers[self.ids.get(split, np.empty(0, int))] for split in whole.ids}
+        owners = np.repeat(clients, self.client_sizes)
+        spared = self.spared & (whole.first_clients[ids[TRAIN]] == owners)
+        return Groups(whole.names, whole.unseen, ids, self.client_sizes, spared)
+
     def notes(self) -> list[str]:
         """What the user should know about them."""
         notes = []
@@ -103,6 +117,63 @@ class Groups:
                 "but cannot be optimised."
             )
         return notes
+
+
+class GroupCounts(NamedTuple):
+    """What the driver learns of some clients' groups."""
+
+    clients: Sequence[str]
+    groups: Sequence[str]
+    #: An index into each of those, and the number of training rows that the two share.
+    cells: tuple[Indices, Indices, Indices]
+    #: By split and by group.
+    sizes: Mapping[str, Indices]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MergedGroups(Groups):
+    """The groups of rows that are elsewhere. No row has an entry here."""
+
+    table: "csr_array"
+    totals: Mapping[str, Indices]
+
+    @classmethod
+    def of_counts(cls, parts: Sequence[GroupCounts], clients: Sequence[str]) -> Self:
+        from scipy.sparse import csr_array
+
+        names = sorted({part.groups[group] for part in parts for group in part.cells[1].tolist()})
+        unseen = sorted({name for part in parts for name in part.groups}.difference(names))
+        of_group = {name: place for place, name in enumerate([*names, *unseen])}
+        of_client = {name: place for place, name in enumerate(clients)}
+        totals: dict[str, Indices] = {}
+        cells = []
+        for part in parts:
+            groups = np.array([of_group[name] for name in part.groups])
+            owners = np.array([of_client[name] for name in part.clients])
+            cells.append((owners[part.cells[0]], groups[part.cells[1]], part.cells[2]))
+            for split, sizes in part.sizes.items():
+                totals.setdefault(split, np.zeros(len(of_group), int))[groups] += sizes
+        rows, columns, counts = map(np.concatenate, zip(*cells, strict=True))
+        table = csr_array((counts, (rows, columns)), shape=(len(clients), len(names)))
+        ids = dict.fromkeys(totals, np.empty(0, int))
+        return cls(names, unseen, ids, table.sum(1), np.empty(0, bool), table=table, totals=totals)
+
+    @cached_property
+    def cells(self) -> "csr_array":
+        return self.table
+
+    @cached_property
+    def first_clients(self) -> Indices:
+        """The client that has each group's first training row."""
+        by_group = self.table.tocsc()
+        return np.asarray(np.minimum.reduceat(by_group.indices, by_group.indptr[:-1]))
+
+    def split_sizes(self, split: str) -> Indices:
+        count = len(self.names)
+        return self.totals.get(split, np.zeros(count, int))[:count]
+
+    def subset(self, members: Indices, rows: Mapping[str, Indices]) -> Self:
+        return self
 
 
 def group_labels(columns: Sequence[Any]) -> Array:

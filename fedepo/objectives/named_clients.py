@@ -10,6 +10,11 @@ from fedepo.objectives.functions import Objective
 Data = Mapping[Any, Any] | Iterable[Any]
 
 
+def is_loader(given: Any) -> bool:
+    """Whether it is a callable that returns data, and is no Dataset itself."""
+    return callable(given) and not hasattr(given, "__len__")
+
+
 def is_labelled(given: Any) -> bool:
     """Whether it is a mapping, or a pandas object whose index is not just 0, 1, 2, …"""
     if hasattr(given, "iloc"):

@@ -1,8 +1,9 @@
 """All that is to be solved. `train`, `minimize` and scenarios build it; the rest takes it."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
@@ -14,7 +15,7 @@ from fedepo.config import NonNegative, Seed, check
 from fedepo.errors import InputError
 from fedepo.metrics.resolve import Metrics, resolve_metrics
 from fedepo.objectives.cells import CellMap
-from fedepo.objectives.clients import Clients
+from fedepo.objectives.clients import Clients, Unloaded
 from fedepo.objectives.functions import FunctionClients, Objective
 from fedepo.objectives.groups import Groups
 from fedepo.objectives.named_clients import (
@@ -24,11 +25,14 @@ from fedepo.objectives.named_clients import (
     objectives_by_name,
     per_row_by_name,
 )
+from fedepo.objectives.parts import ON_ACTORS, Hosts, Parts
 from fedepo.objectives.preference import Preference, plain_preference, preference_weights
 from fedepo.splits import TEST, TRAIN, VALIDATION
 
 if TYPE_CHECKING:
     from torch import Tensor, nn
+
+    from fedepo.objectives.neural.clients import TorchClients
 
 #: The `data.source` of a problem that was given in Python.
 PYTHON = "python"
@@ -57,6 +61,10 @@ class Problem:
     description: Mapping[str, Any] | None = field(default=None, repr=False)
     #: How raw rows became the model's inputs, if fedepo did that.
     preprocessing: Mapping[str, Any] | None = field(default=None, repr=False)
+    #: The features that repeat the label, if the rows are on actors, which have looked for them.
+    repeating_label: Sequence[str] | None = field(default=None, repr=False)
+    #: If some data is in callables: builds the problem, for which this one only stands in.
+    load: "Callable[[Hosts | None, int], Problem] | None" = field(default=None, repr=False)
 
     @classmethod
     def from_torch(
@@ -79,7 +87,7 @@ class Problem:
         test_groups: Data | None = None,
         fair_to: FairTo | None = None,
         seed: int = 0,
-    ) -> Self:
+    ) -> "Problem":
         """The problem that `train` solves for these arguments. `seed` fills lazy layers."""
         weight_decay = 0.0 if l2 is None else check("l2", l2, NonNegative)
         splits = {TRAIN: by_name(clients)}
@@ -95,39 +103,44 @@ class Problem:
         if not by_split[TRAIN] and (groups is not None or any(by_split.values())):
             raise InputError("groups is missing or empty. Give each training row's group.")
 
-        from fedepo.objectives.neural.build import loss_name, torch_clients
+        from fedepo.objectives.neural.build import Given, Learner, loss_name
+        from fedepo.objectives.neural.callables import callable_clients
+        from fedepo.objectives.neural.clients import footprint
         from fedepo.objectives.neural.model.flat import vector_of
 
-        built = torch_clients(
-            model,
-            splits,
-            loss,
-            weight_decay,
-            check("seed", seed, Seed),
-            collate_fn,
-            weights,
-            by_split if by_split[TRAIN] else None,
-        )
+        data = Given(splits, weights, by_split if by_split[TRAIN] else {})
+        learner = Learner.of(model, loss, weight_decay, check("seed", seed, Seed), collate_fn)
         settings = {
-            "dtype": built.dtype,
+            "dtype": learner.reader.dtype,
             "data": {"source": PYTHON},
             "model": {"kind": type(model).__name__, "loss": loss_name(loss), "l2": weight_decay},
         }
-        description = {"notes": [], "test_sizes": built.split_sizes(TEST).tolist()}
-        problem = cls(
-            clients=built,
-            w0=vector_of(built.module),
-            settings=settings,
-            description=description,
-            l2=None if l2 is None else weight_decay,
-        )
-        return problem.updated(
-            preference=preference,
-            metrics=metrics,
-            shrinkage=shrinkage,
-            generalize=generalize,
-            fair_to=fair_to,
-        )
+        keys = {"metrics": metrics, "shrinkage": shrinkage, "generalize": generalize}
+        of_groups = {"preference": preference, "fair_to": fair_to}
+
+        def of(built: "TorchClients", **marks: bool) -> Problem:
+            return cls(
+                clients=built,
+                w0=vector_of(built.module),
+                settings=settings | {"data": {"source": PYTHON, **marks}},
+                description={"notes": [], "test_sizes": built.split_sizes(TEST).tolist()},
+                l2=None if l2 is None else weight_decay,
+            ).updated(**keys, **of_groups)
+
+        def load(hosts: Hosts | None, run_seed: int) -> Problem:
+            def in_parts(parts: Parts) -> Problem:
+                return of(callable_clients(learner, names, parts, run_seed), **{ON_ACTORS: True})
+
+            if hosts is None:
+                return of(learner.clients(data))
+            return hosts.load(in_parts, data.by_client(), outline)
+
+        if not data.has_callables:
+            return load(None, seed)
+        outline = Unloaded(names, np.ones(len(names), np.int64), *footprint(learner.module))
+        waiting = cls(clients=outline, w0=np.empty(0), settings=settings)
+        waiting.updated(**keys, **({} if data.groups else of_groups))  # refused before Ray starts
+        return replace(waiting, load=load)
 
     @classmethod
     def from_functions(
@@ -137,7 +150,7 @@ class Problem:
         *,
         preference: Preference = None,
         strong_convexity: float | None = None,
-    ) -> Self:
+    ) -> "Problem":
         """The problem that `minimize` solves for these arguments."""
         functions, names = objectives_by_name(objectives)
         sigma = 0.0 if strong_convexity is None else strong_convexity
@@ -173,8 +186,24 @@ class Problem:
         """How their losses make up what the algorithm sees; None if they are just that."""
         return CellMap.shrinking(self.objectives.sizes, self.shrinkage) if self.shrinkage else None
 
-    def updated(self, **keys: Any) -> Self:
+    def loaded(self, hosts: Hosts | None, seed: int) -> "Problem":
+        """With its callables called on `hosts`, for a run with this seed.
+
+        With none they are called here, once for all runs, and their data is as if it were given.
+        """
+        if self.load is None:
+            return self
+        return self.load(hosts, seed) if hosts else self._loaded_here
+
+    @cached_property
+    def _loaded_here(self) -> "Problem":
+        assert self.load is not None
+        return self.load(None, 0)
+
+    def updated(self, **keys: Any) -> "Problem":
         """The problem with some of `KEYS` set anew, and checked. None unsets one."""
+        if self.load:
+            return self._loaded_here.updated(**keys)
         changes, clients = dict(keys), self.clients
         fair_to = check("fair_to", changes.pop("fair_to", None), FairTo | None)
         if fair_to == "groups" and not clients.groups:

@@ -9,6 +9,7 @@ from typing import Any
 from fedepo.algorithms.base import Algorithm
 from fedepo.algorithms.epo_al_plus import EPOALPlus
 from fedepo.data.registry import SOURCES
+from fedepo.objectives.parts import ON_ACTORS
 from fedepo.runs.folder import has_checkpoints
 from fedepo.runs.formats import SCENARIO, STUDY, SUMMARY, read_json
 from fedepo.runs.toml import read_toml
@@ -29,6 +30,13 @@ def as_begun(table: dict[str, Any], file: Path, resumed: Path | None) -> dict[st
             keys = getattr(SOURCES[table["data"]["source"]], "later_keys", ())
             return table | {"data": {key: stored.get(key, False) for key in keys} | table["data"]}
     return table
+
+
+def began_on_actors(resumed: Path | None) -> bool | None:
+    """None if no run is stored there. One that did not has digests of all its rows at once."""
+    with suppress(ValueError, KeyError, TypeError, AttributeError):
+        return bool(_stored(resumed)["data"].get(ON_ACTORS)) if resumed else None
+    return None
 
 
 def algorithm_as_begun(algorithm: Algorithm, stored: Mapping[str, Any]) -> Algorithm:

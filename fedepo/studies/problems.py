@@ -92,10 +92,9 @@ def _seeded(function: Callable[[int], Problem], seed: int) -> Problem:
 
     with rng.preserved():
         rng.seed_all(int(stream(seed, Purpose.MODEL).integers(2**32)))
-        problem = function(seed)
-    if not isinstance(problem, Problem):
-        raise InputError(
-            f"the function returned a {type(problem).__name__} for seed {seed}. It should return "
-            "a fedepo.Problem, as Problem.from_torch(model, clients) does."
-        )
-    return problem
+        if isinstance(problem := function(seed), Problem):
+            return problem.loaded(None, seed)
+    raise InputError(
+        f"the function returned a {type(problem).__name__} for seed {seed}. It should return "
+        "a fedepo.Problem, as Problem.from_torch(model, clients) does."
+    )

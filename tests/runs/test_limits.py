@@ -158,7 +158,7 @@ def test_flags_end_with_status_2(command, words, exit_of):
 
 @pytest.mark.parametrize("allocate", [bytearray, torch.empty])
 def test_memory_that_runs_out_later_ends_in_words(allocate, exit_of, monkeypatch):
-    monkeypatch.setattr("fedepo.cli.run.build_problem", lambda _: allocate(2**60))
+    monkeypatch.setattr("fedepo.cli.run.open_problem", lambda *_: allocate(2**60))
     status, message = exit_of("run digits")
     assert (status, "out of memory" in message) == (2, True)
 

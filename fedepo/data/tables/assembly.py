@@ -1,114 +1,123 @@
 """Joins the files of a `table` source into one pool of rows."""
 
-import os
 import re
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
+from dataclasses import replace
+from operator import itemgetter
 
 import numpy as np
 
 from fedepo.arrays import Array, Floats
 from fedepo.data.base import Pool
-from fedepo.data.files import unpacked_name
 from fedepo.data.limits import within
 from fedepo.data.tables.cells import Cells, stacked
 from fedepo.data.tables.encoding import Columns, Names
 from fedepo.data.tables.features import AS_CATEGORIES, feature_of, warn_if_alike, warn_if_mixed
+from fedepo.data.tables.files import TableFile
 from fedepo.data.tables.formats import check_rows, read_cells
 from fedepo.data.tables.notation import TOTAL, bare
 from fedepo.data.tables.reading import key_of, words
 from fedepo.data.tables.settings import TableSettings
 from fedepo.data.tables.values import FEW, Column
-from fedepo.errors import InputError, listing, suggest
+from fedepo.errors import InputError, NotOnActorsError, listing, suggest
+from fedepo.peers import ALONE, Peers
 
 _CODE = re.compile("[A-Z]{2,5}")
 
 
-def assemble(
-    table: TableSettings,
-    train: Sequence[Path],
-    test: Sequence[Path],
-    by_file: bool,
-    validation: Sequence[Path] = (),
-) -> Pool:
-    """With `by_file`, each file is a client."""
-    cells = _read(table, [*train, *test, *validation])
+def assemble(table: TableSettings, files: Sequence[TableFile], peers: Peers = ALONE) -> Pool:
+    """The `files` are all, in their order; or those of some clients, if `peers` have the others."""
+    cells = _read(table, files, peers)
     categorical = {key_of(name) for name in words(table.categorical)}
-    labels, merged = _labels(Column(cells, 0, table), table, key_of(table.label) in categorical)
+    label = Column(cells, 0, table, peers)
+    labels, merged = _labels(label, table, key_of(table.label) in categorical)
+    del label  # with its caches, which are as long as the table
     unlabelled = labels.codes < 0 if isinstance(labels, Names) else np.isnan(labels)
-    owners = _owners_by_file(cells, train, test, validation) if by_file else None
+    owners = _owners_by_file(cells, files)
     if table.client is not None:
         owners = _owners(Column(cells, 1, table), table)
     unowned = np.zeros(len(cells), bool) if owners is None else owners.codes < 0
     kept = np.flatnonzero(~unlabelled & ~unowned)
-    notes = [*cells.notes, *merged, *_dropped(cells, unlabelled, unowned & ~unlabelled)]
-    if not len(kept):
+    dropped = _dropped(cells, files, peers, unlabelled, unowned & ~unlabelled)
+    notes = [*cells.notes, *merged, *dropped]
+    if not peers.any(len(kept)):
         raise InputError(f"data.path: no row is left. {' '.join(notes)}")
     if owners is not None:
-        everyone, owners = owners.names, _of_rows(owners, kept)
+        everyone, owners = owners.names, _of_rows(owners, kept, ALONE)
         if lost := sorted(set(everyone) - set(owners.names)):
+            if peers.spread:
+                raise NotOnActorsError(f"client {listing(lost)} is left out. Remove its file.")
             warnings.warn(f"client {listing(lost)} has no row with a label.", stacklevel=2)
-    labels = _of_rows(labels, kept) if isinstance(labels, Names) else labels[kept]
+    labels = _of_rows(labels, kept, peers) if isinstance(labels, Names) else labels[kept]
     cells = cells.take(kept)
 
-    features = {}
-    for position in range(len(table.roles), len(cells.names)):
-        column = Column(cells, position, table)
-        found = feature_of(column, table.features is not None, key_of(column.name) in categorical)
-        if found is not None:
-            features[column.name] = found
+    def feature(position: int, peers: Peers) -> Floats | Names | None:
+        column = Column(cells, position, table, peers)
+        return feature_of(column, table.features is not None, key_of(column.name) in categorical)
+
+    positions = range(len(table.roles), len(cells.names))
+    features = {
+        cells.names[position]: found
+        for position, found in zip(positions, peers.map(feature, positions), strict=True)
+        if found is not None
+    }
     if not features:
         raise InputError(f"{cells.origins[0].name}: no column is left to use as a feature.")
-    saved = ("missing", "not_missing", "decimal", "encoding")
+    saved = {key: getattr(table, key) for key in ("missing", "not_missing", "decimal", "encoding")}
+    clients = None if owners is None else owners.codes
     return Pool(
-        Columns(features, {key: getattr(table, key) for key in saved}, table.impute_categories),
+        Columns(features, saved, table.impute_categories, peers, clients),
         labels.codes if isinstance(labels, Names) else labels,
         labels.names if isinstance(labels, Names) else None,
-        splits=np.repeat(range(3), [len(train), len(test), len(validation)])[cells.files],
-        owners=None if owners is None else owners.codes,
+        splits=np.array([file.split for file in files])[cells.files],
+        owners=clients,
         clients=() if owners is None else owners.names,
         notes=notes,
-        groups=_groups(cells, table),
+        groups=_groups(cells, table, peers),
+        peers=peers,
     )
 
 
-def _read(table: TableSettings, files: Sequence[Path]) -> Cells:
+def _read(table: TableSettings, files: Sequence[TableFile], peers: Peers) -> Cells:
     """The columns of `table.roles`, and then the features."""
     wanted = table.roles | dict.fromkeys(words(table.features or ()), "data.features")
     ignored = {key_of(name) for name in words(table.ignore)}
-    root = os.path.commonpath([file.absolute().parent for file in files])
     parts: list[Cells] = []
     seen: set[str] = set()
     rows = 0
     if len(files) > 1:
-        check_rows(files)
+        check_rows([file.path for file in files])
     for file in files:
-        part = read_cells(file, list(wanted), table, os.path.relpath(file, root))
+        part = read_cells(file.path, list(wanted), table, file.name)
         if table.features is None:
-            known = ignored | {key_of(name) for name in wanted}
-            others = [name for name in part.names if key_of(name) not in known]
             if not parts:
-                wanted |= dict.fromkeys(others, f"a feature, since {part.origins[0].name} has it")
-            elif others:
+                first, header = peers.reduce(itemgetter(0), (file.name, part.names))
+                known = ignored | {key_of(name) for name in wanted}
+                features = [name for name in header if key_of(name) not in known]
+                wanted |= dict.fromkeys(features, f"a feature, since {first} has it")
+                known |= {key_of(name) for name in features}
+            if others := [name for name in part.names if key_of(name) not in known]:
                 part.positions(wanted)  # a misspelt column is better told as a missing one
                 raise InputError(
-                    f'{part.origins[0].name} has a column "{others[0]}" that '
-                    f"{parts[0].origins[0].name} lacks. Put it in data.ignore."
+                    f'{file.name} has a column "{others[0]}" that {first} lacks. '
+                    "Put it in data.ignore."
                 )
         parts.append(part.select(wanted))
         seen.update(part.names)
         rows += len(part)
         within("rows", rows, "data.path", "Use a sample of them.")
+    seen = peers.union(seen)
     keys = {key_of(name) for name in seen}
     for setting in ("ignore", "categorical"):
         for name in words(getattr(table, setting)):
             if key_of(name) not in keys:
                 raise InputError(
-                    f'{files[0].name}: no column "{name}" (data.{setting}). '
+                    f'{files[0].path.name}: no column "{name}" (data.{setting}). '
                     + suggest(name, sorted(seen))
                 )
-    return stacked(parts)
+    notes = peers.joined((file.place, part.notes) for file, part in zip(files, parts, strict=True))
+    return replace(stacked(parts), notes=[note for _, own in sorted(notes) for note in own])
 
 
 def _labels(
@@ -156,10 +165,10 @@ def _owners(column: Column, table: TableSettings) -> Names:
     return found
 
 
-def _groups(cells: Cells, table: TableSettings) -> dict[str, Array]:
+def _groups(cells: Cells, table: TableSettings, peers: Peers) -> dict[str, Array]:
     groups = {}
     for position in cells.positions(dict.fromkeys(table.group_columns, "data.group")):
-        column = Column(cells, position, table)
+        column = Column(cells, position, table, peers)
         found = column.written_names()
         warn_if_alike(column.name, found)
         groups[column.name] = found.text()
@@ -169,7 +178,7 @@ def _groups(cells: Cells, table: TableSettings) -> dict[str, Array]:
 def _settled(column: Column, found: Names, table: TableSettings) -> Names:
     """Names that decide whether a row is kept. Beside "EU", "NA" may well be North America."""
     warn_if_alike(column.name, found)
-    if len(found.names) > max(FEW, 0.9 * len(found.codes)):
+    if len(found.names) > max(FEW, 0.9 * column.peers.sum(len(found.codes))):
         warnings.warn(
             f'column "{column.name}" looks like an identifier: nearly every row has its own value.',
             stacklevel=2,
@@ -185,53 +194,31 @@ def _settled(column: Column, found: Names, table: TableSettings) -> Names:
     return found
 
 
-def _owners_by_file(
-    cells: Cells, train: Sequence[Path], test: Sequence[Path], validation: Sequence[Path]
-) -> Names:
-    """A client is named after its file, or after its folder if the files have one name."""
-    split = "train(ing)?|test" + "|val(id(ation)?)?|dev" * bool(validation)
-
-    def stem(file: Path) -> str:
-        name = Path(unpacked_name(file)).stem
-        return (
-            re.sub(f"(?i)[-_. ]({split})$|^({split})([-_. ]|$)", "", name)
-            if test or validation
-            else name
-        )
-
-    for naming in (stem, lambda file: file.parent.name):
-        places = {naming(file): place for place, file in enumerate(train)}
-        if len(places) == len(train) and all(places):
-            break
-    else:
-        raise InputError(
-            "data.path: each file is a client, but some files have the same name. Rename them, "
-            "or name a column in data.client."
-        )
-    for file in (*test, *validation):
-        if naming(file) not in places:
-            kind = "test" if file in test else "validation"
-            raise InputError(
-                f"data.{kind}_path: {file.name} belongs to none of the clients "
-                f"{listing(list(places))}. Name each {kind} file like its client's training file."
-            )
-    owners = np.array([places[naming(file)] for file in (*train, *test, *validation)])
-    return Names(owners[cells.files], list(places))
+def _owners_by_file(cells: Cells, files: Sequence[TableFile]) -> Names | None:
+    if not (clients := [file.client for file in files if file.client is not None]):
+        return None
+    places = {name: place for place, name in enumerate(dict.fromkeys(clients))}
+    return Names(np.array([places[name] for name in clients])[cells.files], list(places))
 
 
-def _of_rows(column: Names, rows: Array) -> Names:
-    used, codes = np.unique(column.codes[rows], return_inverse=True)
-    return Names(codes, [column.names[code] for code in used])
+def _of_rows(column: Names, rows: Array, peers: Peers) -> Names:
+    codes = column.codes[rows]
+    used = np.flatnonzero(peers.sum(np.bincount(codes, minlength=len(column.names))))
+    return Names(np.searchsorted(used, codes), [column.names[code] for code in used.tolist()])
 
 
-def _dropped(cells: Cells, *reasons: Array) -> list[str]:
+def _dropped(cells: Cells, files: Sequence[TableFile], peers: Peers, *reasons: Array) -> list[str]:
     notes = []
     for position, (what, rows) in enumerate(zip(("label", "client"), reasons, strict=True)):
+        own = []
         if rows.any():
             row, column = int(np.argmax(rows)), cells.columns[position]
             assert column is not None
+            cell = f'"{column[row]}" in {cells.place(row, cells.names[position])}'
+            own.append((files[cells.files[row]].place, cell, int(rows.sum())))
+        if found := peers.joined(own):
             notes.append(
-                f"rows dropped for having no {what}: {rows.sum():,} (the first is "
-                f'"{column[row]}" in {cells.place(row, cells.names[position])}).'
+                f"rows dropped for having no {what}: {sum(count for _, _, count in found):,} "
+                f"(the first is {min(found)[1]})."
             )
     return notes

@@ -100,5 +100,4 @@ def stacked(parts: Sequence[Cells]) -> Cells:
         [part.origins[0] for part in parts],
         np.repeat(np.arange(len(parts)), [len(part) for part in parts]),
         np.concatenate([part.lines for part in parts]),
-        [note for part in parts for note in part.notes],
     )

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from fedepo.arrays import Array, Floats, Indices
 from fedepo.data.base import Encoded, Impute
 from fedepo.data.limits import room_for
 from fedepo.errors import InputError, listing
+from fedepo.peers import ALONE, Peers
 
 
 class Names(NamedTuple):
@@ -31,10 +33,17 @@ class Columns:
     #: The settings with which to read new rows, saved beside what is fitted.
     reading: Mapping[str, Any] = field(default_factory=dict)
     impute_categories: bool = True
+    #: Who has the other clients' rows, and the client of each of these.
+    peers: Peers = ALONE
+    owners: Indices | None = None
 
     def encode(self, train: Indices, held_out: Indices, dtype: str, impute: Impute) -> Encoded:
         impute = impute if self.impute_categories else None
-        fitted = [_fit(name, column, train, impute) for name, column in self.values.items()]
+        owners = None if self.owners is None else self.owners[train]
+        fitted = self.peers.map(
+            lambda name, peers: _fit(name, self.values[name], train, owners, impute, peers),
+            list(self.values),
+        )
         inputs, notes = self.apply(fitted, np.concatenate([train, held_out]), dtype)
         saved = {"kind": "table", "columns": fitted, "reading": dict(self.reading)}
         return Encoded(inputs[: len(train)], inputs[len(train) :], saved, notes)
@@ -78,31 +87,46 @@ class Columns:
                     if np.isinf(inputs[:, start]).any():
                         raise _too_large(name, numbers[~missing])
         return inputs, [
-            *_note("missing numbers imputed with the training mean", imputed),
-            *_note("missing or new categories imputed from the training rows", filled),
-            *_note("missing categories imputed as all zeros", absent),
-            *_note("categories that no training row has, encoded as all zeros", unseen),
+            *self._note("missing numbers imputed with the training mean", imputed),
+            *self._note("missing or new categories imputed from the training rows", filled),
+            *self._note("missing categories imputed as all zeros", absent),
+            *self._note("categories that no training row has, encoded as all zeros", unseen),
         ]
 
+    def _note(self, what: str, own: Mapping[str, int]) -> list[str]:
+        counts = self.peers.sum(np.array(list(own.values()), np.int64))
+        names = list(compress(own, counts))
+        return [f"{what}: {counts.sum():,} (in {listing(names)})."] if names else []
 
-def _fit(name: str, column: Floats | Names, train: Indices, impute: Impute) -> dict[str, Any]:
+
+def _fit(
+    name: str,
+    column: Floats | Names,
+    train: Indices,
+    owners: Indices | None,
+    impute: Impute,
+    peers: Peers,
+) -> dict[str, Any]:
+    """`owners` has the client of each of the `train` rows."""
     if isinstance(column, Names):
-        codes = column.codes[train]
-        seen, counts = np.unique(codes[codes >= 0], return_counts=True)
+        cells = peers.sum(np.bincount(column.codes[train] + 1, minlength=len(column.names) + 1))
+        seen = np.flatnonzero(cells[1:]).tolist()
+        counts = cells[1:][seen]
         fitted: dict[str, Any] = {"name": name, "categories": [column.names[k] for k in seen]}
         if impute and len(seen):
             weights = counts if impute == "mean" else np.arange(len(seen)) == counts.argmax()
-            fitted |= {"fill": (weights / weights.sum()).tolist(), "blanks": bool(codes.min() < 0)}
+            fitted |= {"fill": (weights / weights.sum()).tolist(), "blanks": bool(cells[0])}
         return fitted
     numbers = column[train]
-    numbers = numbers[~np.isnan(numbers)]
+    numbers = numbers[known := ~np.isnan(numbers)]
+    ends = peers.joined([numbers.min(), numbers.max()] if len(numbers) else [])
     # Rounding gives a constant such as 0.1 a tiny deviation, which would blow it up.
-    if not len(numbers) or numbers.min() == numbers.max():
-        return {"name": name, "mean": float(numbers[0]) if len(numbers) else 0.0, "deviation": 0.0}
+    if not ends or min(ends) == max(ends):
+        return {"name": name, "mean": float(ends[0]) if ends else 0.0, "deviation": 0.0}
     with np.errstate(over="ignore", invalid="ignore"):
-        mean, deviation = float(numbers.mean()), float(numbers.std())
+        mean, deviation = peers.moments(numbers, None if owners is None else owners[known])
     if not np.isfinite(deviation):
-        raise _too_large(name, numbers)
+        raise _too_large(name, np.array(ends))
     return {"name": name, "mean": mean, "deviation": deviation}
 
 
@@ -111,8 +135,3 @@ def _too_large(name: str, numbers: Floats) -> InputError:
         f'column "{name}" holds {numbers[np.argmax(np.abs(numbers))]:g}, which is too large '
         "to standardise. Rescale the column, or add that value to data.missing."
     )
-
-
-def _note(what: str, counts: Mapping[str, int]) -> list[str]:
-    names = [name for name, count in counts.items() if count]
-    return [f"{what}: {sum(counts.values()):,} (in {listing(names)})."] if names else []

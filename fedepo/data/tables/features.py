@@ -24,9 +24,9 @@ def feature_of(column: Column, chosen: bool, categorical: bool) -> Floats | Name
     name = column.name
     if not categorical and column.is_numeric():
         numbers = column.numbers(_OR_LEAVE_OUT)
-        if np.isnan(numbers).all():
+        if column.peers.all(np.isnan(numbers).all()):
             _warn(name, "is empty. If it holds formulas, open the workbook and save it again.")
-        elif not chosen and (_IDENTIFIER.search(name) or _counts_rows(numbers)):
+        elif not chosen and (_IDENTIFIER.search(name) or column.peers.all(_counts_rows(numbers))):
             _warn(name, "looks like an identifier, but is used as a number. See data.ignore.")
         elif not chosen and column.has_leading_zeros():
             _warn(

@@ -23,6 +23,8 @@ class TableSettings(Grouping, Reading, UserFiles):
     merge_labels: bool = True
     #: Whether a regression imputes a missing or new category, or encodes it as all zeros.
     impute_categories: bool = True
+    #: With one file per client: whether each actor reads its own. By default on Ray.
+    read_on_actors: bool | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()

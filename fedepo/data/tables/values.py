@@ -17,6 +17,7 @@ from fedepo.data.tables.cells import Cells
 from fedepo.data.tables.encoding import Names
 from fedepo.data.tables.reading import Reading, tidy, words
 from fedepo.errors import InputError
+from fedepo.peers import ALONE, Peers
 
 #: More distinct numbers than this are measurements, not the names of categories.
 FEW = 20
@@ -24,10 +25,13 @@ _WHOLE = re.compile(r"(-?[0-9]+)[.,]0{1,2}")
 
 
 class Column:
-    """One column of a table. Patterns are tried on its distinct cells, not on every row."""
+    """One column of a table. Patterns are tried on its distinct cells, not on every row.
 
-    def __init__(self, cells: Cells, position: int, reading: Reading) -> None:
-        self.name = cells.names[position]
+    What it tells of the column as a whole also covers the rows that `peers` have.
+    """
+
+    def __init__(self, cells: Cells, position: int, reading: Reading, peers: Peers = ALONE) -> None:
+        self.name, self.peers = cells.names[position], peers
         self._cells, self._reading = cells, reading
         self._text: pa.ChunkedArray = cells.columns[position]
         self._no_number = [*notation.MISSING, *notation.NO_NUMBER, *words(reading.missing)]
@@ -45,30 +49,30 @@ class Column:
 
     def is_numeric(self) -> bool:
         """Whether numbers are meant, even if some cells are not one."""
-        if self._plain is not None:
-            return not np.isnan(self._plain).all() or not self._present(self._no_name).any()
+        if (plain := self._plain()) is not None:
+            return not (self.peers.all(np.isnan(plain).all()) and self._has_names())
         return self._prevails(self._fits["."] | self._fits[","] | self._match(notation.INFINITY))
 
     def is_dates(self) -> bool:
         present = self._present(self._no_number)
-        return bool(
-            self._counts[self._match(notation.DATE)].sum() > self._counts[present].sum() / 2
-        )
+        return self._cells_with(self._match(notation.DATE)) > self._cells_with(present) / 2
 
     def is_quantities(self) -> bool:
         """Whether the cells are many different numbers with a unit or a qualifier."""
-        alike = self._match(notation.QUANTITY)
-        return bool(alike.sum() > max(FEW, self._present(self._no_name).sum() * 0.9))
+        alike = self._values_with(self._match(notation.QUANTITY))
+        return alike > max(FEW, self.variety()[0] * 0.9)
 
     def has_numbers(self) -> bool:
-        return bool((self._fits["."] | self._fits[","]).any())
+        return self.peers.any((self._fits["."] | self._fits[","]).any())
 
     def has_leading_zeros(self) -> bool:
-        return bool(pc.any(pc.match_substring_regex(self._text[:10_000], "^0[0-9]{2,}$")).as_py())
+        found = pc.match_substring_regex(self._text[:10_000], "^0[0-9]{2,}$")
+        return self.peers.any(pc.any(found).as_py())
 
     def numbers(self, way_out: str = "") -> Floats:
         """NaN where a cell is missing. `way_out` ends the message about a stray word."""
-        numbers = self._plain if self._plain is not None else self._written_numbers(way_out)
+        if (numbers := self._plain()) is None:
+            numbers = self._written_numbers(way_out)
         if np.isinf(numbers).any():
             self.refuse(
                 int(np.argmax(np.isinf(numbers))),
@@ -89,17 +93,32 @@ class Column:
 
     def _named(self, spelling: Callable[[str], str], blanks: list[str]) -> Names:
         spelt = [spelling(cell) for cell in self._distinct.to_pylist()]
-        names = sorted(set(spelt).difference(blanks), key=natural_order)
+        names = sorted(self.peers.union(spelt).difference(blanks), key=natural_order)
         places = {name: place for place, name in enumerate(names)}
         return Names(np.array([places.get(name, -1) for name in spelt])[self._codes], names)
 
     def variety(self) -> tuple[int, int]:
         """How many different values the column has, and in how many cells."""
         present = self._present(self._no_name)
-        return int(present.sum()), int(self._counts[present].sum())
+        cells = self._cells_with(present)
+        return min(self._values_with(present), cells), cells
+
+    def _cells_with(self, chosen: Array) -> int:
+        """How many cells have one of some distinct values."""
+        return self.peers.sum(int(self._counts[chosen].sum()))
+
+    def _values_with(self, chosen: Array) -> int:
+        return self.peers.count_distinct(self._distinct.filter(chosen))
+
+    def _has_names(self) -> bool:
+        return self.peers.any(self._present(self._no_name).any())
+
+    def _plain(self) -> Floats | None:
+        """No `cached_property` may wait for peers: in Python 3.11 all columns share its lock."""
+        return self._cast if self.peers.all(self._cast is not None) else None
 
     @cached_property
-    def _plain(self) -> Floats | None:
+    def _cast(self) -> Floats | None:
         """The quick way, for the numbers that programs write."""
         marks = {self._reading.decimal or origin.marks[0] for origin in self._cells.origins}
         if marks == {"."}:
@@ -139,11 +158,10 @@ class Column:
 
     def _prevails(self, chosen: Array) -> bool:
         present = self._present(self._no_number)
-        cells = self._counts[chosen & present].sum()
-        most = cells > 0 and 2 * cells >= self._counts[present].sum()
-        if not present.any():
-            return not self._present(self._no_name).any()
-        return bool(most or chosen.sum() > max(FEW, present.sum() / 2))
+        if not (cells := self._cells_with(present)):
+            return not self._has_names()
+        most = 2 * self._cells_with(chosen & present) >= cells
+        return most or self._values_with(chosen) > max(FEW, self._values_with(present) / 2)
 
     def _refuse_first(self, rows: Array, cause: str) -> None:
         if rows.any():
@@ -175,12 +193,12 @@ class Column:
 
     def _check_units(self, present: Array) -> None:
         """5 beside 5% could mean either, and dollars are not euros."""
-        if not self._match(f"[%{notation.CURRENCIES}]").any():
+        if not self.peers.any(self._match(f"[%{notation.CURRENCIES}]").any()):
             return
         priced = self._match(f"[{notation.CURRENCIES}]")
         for symbol in "%" + notation.CURRENCIES:
             has = self._match(f"[{symbol}]") & present
-            if has.any():
+            if self.peers.any(has.any()):
                 others = present & ~has & (priced | (symbol == "%"))
                 self._refuse_first(
                     others[self._codes],

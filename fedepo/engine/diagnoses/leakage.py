@@ -1,9 +1,10 @@
 """Finds a feature that is the label again: a copy, or a recoding.
 
-It looks at a sample of the training rows in the caller's process, which has loaded them.
+It looks at a sample of the training rows in each process that has loaded them.
 """
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,6 +12,10 @@ import numpy as np
 from fedepo.arrays import Array, Floats, Indices
 from fedepo.engine.diagnoses.base import Evidence
 from fedepo.errors import listing
+from fedepo.metrics.builtin import ACCURACY
+from fedepo.objectives.clients import Clients
+from fedepo.objectives.parts import Part, Parts
+from fedepo.objectives.problem import Problem
 
 _MOST_ROWS, _FEWEST_ROWS, _MOST_CELLS = 2000, 200, 500_000
 #: A label with more values than this is an amount, if it is not known to be a class.
@@ -21,39 +26,61 @@ _SLIPS = 0.02
 
 def feature_repeats_label(evidence: Evidence) -> str | None:
     problem = evidence.problem
-    if (table := problem.clients.table()) is None:
-        return None
-    inputs, labels = table
-    width = sum(each.shape[1] for each in inputs)
-    names = [
-        column["name"]
-        for column in (problem.preprocessing or {}).get("columns", ())
-        for _ in column.get("categories", [None])
-    ]
-    named = len(names) == width
-    features = np.array(names if named else range(width), dtype=str)
-    if len(set(features)) < 2:  # a lone feature is meant to give the label
-        return None
-    values, codes = np.unique(labels, return_inverse=True)
-    size = int(np.clip(_MOST_CELLS // width, _FEWEST_ROWS, _MOST_ROWS))
-    classes = len(values) <= _FEW_VALUES or any(
-        x.columns == "class" for x in evidence.pooled.values()
-    )
-    rows = _sample(codes if classes else np.zeros_like(codes), size)
-    x = np.hstack([each[rows] for each in inputs], dtype=np.float64)
-    with np.errstate(all="ignore"):
-        found = _coding(x, codes[rows], features) if classes else []
-        found = found or features[_monotone(x, labels[rows].astype(np.float64))].tolist()
+    names, found = _column_names(problem), problem.repeating_label
+    if found is None:
+        classes = any(x.columns == "class" for x in evidence.pooled.values())
+        found = _repeating(problem.clients, names, classes)
     if not found:
         return None
     where = (
-        f"column {listing(found)}" if named else f"input column {', '.join(found[:10])} (from 0)"
+        f"column {listing(found)}" if names else f"input column {', '.join(found[:10])} (from 0)"
     )
     how = "Put it in data.ignore" if problem.settings["data"]["source"] == "table" else "Drop it"
     return (
         f"The label is repeated in the {where}, as a copy or a recoding, so the figures flatter "
         f"the model. {how}, unless it is known before the label is."
     )
+
+
+def found_on_actors(problem: Problem, parts: Parts) -> list[str]:
+    """The features that repeat the label in parts which together hold most of the rows."""
+    classes = any(metric.name == ACCURACY.name for metric in problem.clients.metrics)
+    votes: Counter[str] = Counter()
+    for found, rows in parts.ask(_in_part, _column_names(problem), classes):
+        votes.update(dict.fromkeys(found, rows))
+    return [name for name, rows in votes.items() if 2 * rows > problem.clients.sizes.sum()]
+
+
+def _in_part(part: Part, names: Sequence[str], classes: bool) -> tuple[Sequence[str], int]:
+    clients = part.state.clients
+    return _repeating(clients, names, classes), int(clients.sizes.sum())
+
+
+def _column_names(problem: Problem) -> list[str]:
+    """For each input, if they come from a table."""
+    return [
+        column["name"]
+        for column in (problem.preprocessing or {}).get("columns", ())
+        for _ in column.get("categories", [None])
+    ]
+
+
+def _repeating(clients: Clients, names: Sequence[str], classes: bool) -> Sequence[str]:
+    if (table := clients.table()) is None:
+        return []
+    inputs, labels = table
+    width = sum(each.shape[1] for each in inputs)
+    features = np.array(names or range(width), dtype=str)
+    if len(set(features)) < 2:  # a lone feature is meant to give the label
+        return []
+    values, codes = np.unique(labels, return_inverse=True)
+    size = int(np.clip(_MOST_CELLS // width, _FEWEST_ROWS, _MOST_ROWS))
+    classes = classes or len(values) <= _FEW_VALUES
+    rows = _sample(codes if classes else np.zeros_like(codes), size)
+    x = np.hstack([each[rows] for each in inputs], dtype=np.float64)
+    with np.errstate(all="ignore"):
+        found = _coding(x, codes[rows], features) if classes else []
+        return found or features[_monotone(x, labels[rows].astype(np.float64))].tolist()
 
 
 def _sample(strata: Indices, size: int) -> Indices:

@@ -22,6 +22,7 @@ from fedepo.engine.distributed.transport import (
 from fedepo.engine.distributed.workers import ActorLostError, RemoteWorkers
 from fedepo.engine.server import Server
 from fedepo.errors import InputError, RunError
+from fedepo.objectives.parts import Part
 from fedepo.objectives.worker import Worker
 
 
@@ -39,13 +40,22 @@ class Contact(NamedTuple):
 class ClientActor:
     """Holds one client or many, with their data, and answers the server's requests."""
 
+    #: Its clients' data, if it has loaded that itself.
+    _part: Part | None = None
+
+    def prepare(self, recipe: Payload | None, step: Payload, threads: int) -> Payload:
+        """Before `load`, take one step in loading its own data. The first comes with a recipe."""
+        threadpool_limits(threads)
+        self._part = self._part or Part({})
+        return pack(self._part.attempt(recipe and recipe.open(), step.open()))
+
     def load(
         self, payload: Payload, threads: int, device: str, listen: bool
     ) -> SocketAddress | None:
         """Open the clients. Returns the address at which `serve` will answer, if asked to."""
         keep_freed_memory()
         self._open = ExitStack()
-        clients = payload.open()
+        clients = payload.open().holding(self._part) if self._part else payload.open()
         threadpool_limits(threads)
         clients.check_device(device)
         self._worker = self._open.enter_context(clients.open(threads, device))

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from fedepo.engine.backend import STRETCH
-from fedepo.engine.distributed.cluster import cluster, starts_private
+from fedepo.engine.distributed.cluster import cluster
 from fedepo.engine.distributed.launcher import SERVER, Launcher
+from fedepo.engine.distributed.parts import RayParts
 from fedepo.engine.distributed.payload import pack
-from fedepo.engine.distributed.placement import check_gpu_index, place, this_machine
+from fedepo.engine.distributed.placement import check_before_start
 from fedepo.engine.distributed.resources import start_seconds
 from fedepo.engine.distributed.transport import HAS_SOCKETS
 from fedepo.engine.distributed.workers import ActorLostError
@@ -30,10 +31,7 @@ _CLIENT_STATES_SECONDS = 5.0
 @contextmanager
 def ray_backend(job: Job, clients: Clients, engine: Engine) -> Iterator["RayBackend"]:
     """The back end on Ray. What can be refused before Ray starts is refused then."""
-    check_gpu_index(engine)
-    if starts_private(engine.address):
-        clients.check_device(engine.device)
-        place(clients, engine, this_machine(engine))
+    check_before_start(clients, engine)
     _check_travels(job, clients)
     with cluster(engine.address):
         backend = RayBackend(clients, engine)
@@ -51,7 +49,9 @@ class RayBackend:
 
     def __init__(self, clients: Clients, engine: Engine) -> None:
         self._clients, self._engine = clients, engine
-        self._actors = Launcher(clients, engine, HAS_SOCKETS)
+        loaded = clients.parts.actors if isinstance(clients.parts, RayParts) else None
+        self._actors = loaded or Launcher(clients, engine, HAS_SOCKETS)
+        self._actors.clients = clients
         self._failures: Counter[int] = Counter()
         self._suspects: set[int] = set()
 

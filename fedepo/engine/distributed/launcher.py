@@ -28,7 +28,7 @@ from fedepo.engine.distributed.resources import Resources, Slot, sends_code, sta
 from fedepo.engine.distributed.transport import SocketAddress
 from fedepo.engine.distributed.workers import ActorLostError
 from fedepo.engine.job import Engine
-from fedepo.errors import InputError, RunError
+from fedepo.errors import ClientError, InputError, RunError
 from fedepo.objectives.clients import Clients
 
 SERVER = -1
@@ -48,7 +48,7 @@ class Launcher:
     """
 
     def __init__(self, clients: Clients, engine: Engine, sockets: bool) -> None:
-        self._clients, self._engine, self._sockets = clients, engine, sockets
+        self.clients, self._engine, self._sockets = clients, engine, sockets
         self._resources = Resources(engine, len(clients.names))
         self._home = ray.get_runtime_context().get_node_id()
         #: The clients behind each client actor and each aggregator.
@@ -69,21 +69,31 @@ class Launcher:
     def server(self) -> Any:
         return self._handles[SERVER]
 
-    def start(self) -> dict[int, Contact]:
-        """Start the actors that are missing. Returns those that the server is to talk to."""
+    def spawn(self) -> dict[int, Any]:
+        """Create the actors that are missing, still empty. Returns all the client actors."""
         alive = _alive()
         for index in [index for index in self._handles if self._nodes[index] not in alive]:
             self.drop(index)
         if not self.members or len(self._handles) <= len(self.members):
             self._spawn_missing(self._resources.acquire(), alive)
-        for index in list(self.loading):
-            self._addresses[index] = self._loaded(index)
+        return {index: self._handles[index] for index in range(self._client_actors)}
+
+    def start(self) -> dict[int, Contact]:
+        """Start the actors that are missing. Returns those that the server is to talk to."""
+        for index, actor in self.spawn().items():
+            if index not in self.loading and index not in self._addresses:
+                listen = self._sockets and self._nodes[index] == self._nodes[self._parents[index]]
+                self.loading[index] = actor.load.remote(
+                    self._payload(index), self.threads, self._engine.device, listen
+                )
+        for index, call in list(self.loading.items()):
+            self._addresses[index] = self.wait(call, index)
             del self.loading[index]
             if self._addresses[index]:
                 self._handles[index].serve.remote()
         calls = {
             index: self._handles[index].attach.remote(
-                pack(self._clients.dtype), self._contacts(index)
+                pack(self.clients.dtype), self._contacts(index)
             )
             for index in self.members
             if self.is_aggregator(index)
@@ -116,7 +126,7 @@ class Launcher:
         except _LOSSES:
             raise self._lost(actor, hung=False) from None
         except RayTaskError as error:
-            if isinstance(error.cause, InputError):
+            if isinstance(error.cause, InputError | ClientError):
                 raise error.cause from None
             if isinstance(error.cause, ImportError):
                 raise InputError(
@@ -141,7 +151,7 @@ class Launcher:
 
     def _plan(self, nodes: list[Node]) -> None:
         """Each other node with several client actors gets an aggregator."""
-        members, self._threads = place(self._clients, self._engine, nodes)
+        members, self.threads = place(self.clients, self._engine, nodes)
         self.members, self._client_actors = dict(enumerate(members)), len(members)
         self._parents = dict.fromkeys(self.members, SERVER)
         by_node = defaultdict(list)
@@ -164,28 +174,21 @@ class Launcher:
                 kind, slot = ServerActor, Slot(self._home)
             elif not self.is_aggregator(index):
                 kind, slot = ClientActor, self._resources.slot(index)
-                self._resources.occupy(index, self._threads)
+                self._resources.occupy(index, self.threads)
             elif self._nodes.get(index) in alive:  # some of its actors listen only there
                 kind, slot = AggregatorActor, Slot(self._nodes[index])
             else:
                 kind, slot = AggregatorActor, Slot(self._nodes[min(self._contacts(index))])
             self._handles[index] = _REMOTE[kind].options(**slot.options()).remote()
             self._nodes[index] = slot.node
-        for index in missing:
-            if index != SERVER and not self.is_aggregator(index):
-                listen = self._sockets and self._nodes[index] == self._nodes[self._parents[index]]
-                self.loading[index] = self._handles[index].load.remote(
-                    self._payload(index), self._threads, self._engine.device, listen
-                )
 
-    def _loaded(self, index: int) -> SocketAddress | None:
+    def wait(self, call: Any, index: int) -> Any:
         """An actor whose GPU has gone with its node would wait for Ray to find another."""
-        call, deadline = self.loading[index], time.monotonic() + start_seconds(self._engine)
+        deadline = time.monotonic() + start_seconds(self._engine)
         while not ray.wait([call], timeout=_LOOK_SECONDS)[0]:
             if (hung := time.monotonic() > deadline) or self._nodes[index] not in _alive():
                 raise self._lost(index, hung)
-        address: SocketAddress | None = self.get(call, index)
-        return address
+        return self.get(call, index)
 
     def _contacts(self, parent: int) -> dict[int, Contact]:
         return {
@@ -201,7 +204,7 @@ class Launcher:
 
     def _payload(self, index: int) -> Any:
         if index not in self._payloads:
-            clients = self._clients.subset(self.members[index])
+            clients = self.clients.subset(self.members[index])
             self._payloads[index] = ray.put(self.pack(clients, clients.read_only))
         return self._payloads[index]
 

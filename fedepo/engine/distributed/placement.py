@@ -10,7 +10,7 @@ import psutil
 import ray
 
 from fedepo.arrays import LARGE, Indices
-from fedepo.engine.distributed.cluster import cores
+from fedepo.engine.distributed.cluster import cores, starts_private
 from fedepo.engine.job import Engine
 from fedepo.errors import InputError
 from fedepo.objectives.clients import Clients
@@ -92,6 +92,14 @@ def balance(sizes: Indices, actors: int) -> list[Indices]:
     if run_loads.all() and run_loads.max() <= _AS_EVEN * max(loads)[0]:
         owners = runs
     return sorted((np.flatnonzero(owners == actor) for actor in range(actors)), key=min)
+
+
+def check_before_start(clients: Clients, engine: Engine) -> None:
+    """Refuse what can be refused without Ray."""
+    check_gpu_index(engine)
+    if starts_private(engine.address):
+        clients.check_device(engine.device)
+        place(clients, engine, this_machine(engine))
 
 
 def check_gpu_index(engine: Engine) -> None:

@@ -1,17 +1,14 @@
 """Regression on labels from which their mean was taken, so that no L2 term pulls it to zero."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from torch import Tensor, nn
 
-from fedepo.arrays import Array, Floats
+from fedepo.arrays import Array
 from fedepo.metrics.base import Metric
-from fedepo.objectives.neural.clients import TorchClients
-from fedepo.objectives.neural.model.flat import vector_of
-from fedepo.objectives.worker import Buffers
 
 
 def intercept(module: nn.Module) -> Tensor | None:
@@ -21,31 +18,11 @@ def intercept(module: nn.Module) -> Tensor | None:
     return module.bias if type(module) is nn.Linear else None
 
 
-@dataclass
-class CenteredClients(TorchClients):
-    """The squared error is unchanged. Metrics and the returned model get the mean back."""
-
-    center: float = 0.0
-
-    def with_metrics(self, metrics: Sequence[Metric]) -> Self:
-        return super().with_metrics(
-            [
-                each
-                if isinstance(each.function, _Shifted)
-                else replace(each, function=_Shifted(each.function, self.center))
-                for each in metrics
-            ]
-        )
-
-    def returned(self, w: Floats) -> Floats:
-        return vector_of(self.model(w, {}))
-
-    def model(self, w: Floats, buffers: Buffers) -> nn.Module:
-        module = super().model(w, buffers)
-        bias = intercept(module)
-        assert bias is not None
-        bias.data += self.center
-        return module
+def shifted(metric: Metric, center: float) -> Metric:
+    """The metric in the label's own units. The squared error needs no such thing."""
+    if isinstance(metric.function, _Shifted):
+        return metric
+    return replace(metric, function=_Shifted(metric.function, center))
 
 
 @dataclass(frozen=True)

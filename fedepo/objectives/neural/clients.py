@@ -11,33 +11,34 @@ import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 from torch import nn
+from torch.nn.parameter import is_lazy
 
 from fedepo.arrays import Array, Floats, Indices, digest
 from fedepo.errors import InputError
 from fedepo.metrics.base import Metric
 from fedepo.metrics.builtin import ACCURACY
 from fedepo.metrics.counted import RATES
-from fedepo.objectives.clients import Clients
+from fedepo.objectives.clients import TORCH_BYTES, Clients
 from fedepo.objectives.groups import Groups
 from fedepo.objectives.linear import LinearForm
 from fedepo.objectives.neural import ambient
 from fedepo.objectives.neural.batches.batch import leaves
-from fedepo.objectives.neural.batches.checks import check_groups_count
+from fedepo.objectives.neural.batches.checks import groups_that_count
 from fedepo.objectives.neural.batches.folds import Folds
 from fedepo.objectives.neural.batches.store import Rows, rows_of
+from fedepo.objectives.neural.centered import intercept, shifted
 from fedepo.objectives.neural.gradients.forward import ChunkedForward
 from fedepo.objectives.neural.grouped import GroupedWorker
 from fedepo.objectives.neural.losses.base import Criterion
-from fedepo.objectives.neural.model.flat import Network, trained_parameters, with_vector
+from fedepo.objectives.neural.model.flat import Network, trained_parameters, vector_of, with_vector
 from fedepo.objectives.neural.model.layers import affine_layers
 from fedepo.objectives.neural.model.probe import ModelProfile, dry_run, probe
 from fedepo.objectives.neural.scoring import has_two_classes
 from fedepo.objectives.neural.worker import TorchWorker
 from fedepo.objectives.worker import Buffers, Worker
 from fedepo.randomness import Purpose, stream
-from fedepo.splits import FOLDS, SPLITS, TRAIN, VALIDATION, hold_out
+from fedepo.splits import SPLITS, TRAIN, VALIDATION, hold_out
 
-_TORCH_BYTES = 400 * 2**20
 _MODELS_PER_ACTOR = 5
 
 
@@ -59,6 +60,10 @@ class TorchClients(Clients):
     rates: Sequence[Metric] = ()
     #: The caller's, for a model that makes tensors of its own.
     default_dtype: torch.dtype = field(default_factory=torch.get_default_dtype)
+    #: What was taken from a regression's labels. Metrics and the returned model get it back.
+    center: float = 0.0
+    #: In place of the rows' own, if they were taken client by client.
+    digests: Mapping[str, str] | None = None
 
     has_rows = True
 
@@ -82,9 +87,7 @@ class TorchClients(Clients):
         self.sizes, self.splits = self.data[TRAIN].sizes, tuple(self.data)
         self.dtype = precision(self.module)
         self.layers = tuple(each.numel() for each in trained_parameters(self.module))
-        self.parameters = sum(self.layers)
-        model_bytes = self.parameters * np.dtype(self.dtype).itemsize
-        self.actor_bytes = _TORCH_BYTES + _MODELS_PER_ACTOR * model_bytes
+        self.actor_bytes, self.parameters = footprint(self.module)
         self.noisy = self.profile.random or self.data[TRAIN].random
         self.read_only = not any(rows.lazy for rows in self.data.values())
         convex = self.criterion.convex and affine_layers(self.module) and not self.noisy
@@ -110,22 +113,27 @@ class TorchClients(Clients):
                     'set fair_to to "clients", which reports the groups without optimising them.'
                 )
             criterion = criterion._replace(per_row=criterion.unreduced)
-        if groups.optimised:
-            check_groups_count(self.data[TRAIN], criterion, groups)
-        with ambient.pinned(self.default_dtype):
-            two = dry_run(
-                partial(has_two_classes, self.module, criterion), self.data[TRAIN], self.names
+        changed = replace(self, criterion=criterion, groups=groups)
+        if groups.optimised and (idle := sorted({*groups.names} - changed.groups_that_count())):
+            raise InputError(
+                f'group "{idle[0]}": every training row has an ignored label or a weight of 0, so '
+                "it has no loss. Leave its rows out, or put them in another group."
             )
-        return replace(self, criterion=criterion, groups=groups, rates=RATES if two else ())
+        return replace(changed, rates=RATES if self.has_two_classes() else ())
+
+    def groups_that_count(self) -> set[str]:
+        assert self.groups is not None
+        return groups_that_count(self.data[TRAIN], self.criterion, self.groups)
+
+    def has_two_classes(self) -> bool:
+        attempt = partial(has_two_classes, self.module, self.criterion)
+        with ambient.pinned(self.default_dtype):
+            return dry_run(attempt, self.data[TRAIN], self.names)
 
     def fold_sizes(self, seed: int) -> tuple[Indices, Indices]:
         if not (self.groups and self.groups.optimised):
             return super().fold_sizes(seed)
-        folds, ids = Folds(self.data, self.ids, seed, self.groups).dealt, self.groups.ids[TRAIN]
-        count = len(self.groups.names)
-        return np.bincount(ids[folds == 0], None, count), np.bincount(
-            ids[folds < FOLDS], None, count
-        )
+        return Folds(self.data, self.ids, seed, self.groups).group_sizes()
 
     def split_sizes(self, split: str) -> Indices:
         return self.data[split].sizes if split in self.data else super().split_sizes(split)
@@ -146,12 +154,15 @@ class TorchClients(Clients):
         )
         as_bytes = (each.reshape(-1).view(torch.uint8).numpy() for each in dense)
         digests = super().fingerprint() | {"model's frozen weights": digest(as_bytes)}
+        if self.digests is not None:
+            return {**digests, **self.digests}
         for split, words in SPLITS.items():
             digests[f"{words} data"] = self.data[split].fingerprint() if split in self.data else ""
         return digests | {"groups": self.groups.fingerprint() if self.groups else ""}
 
     def with_metrics(self, metrics: Sequence[Metric]) -> Self:
         """A classifier's accuracy is always among them."""
+        metrics = [shifted(each, self.center) for each in metrics] if self.center else metrics
         predictor = self.criterion.predictor
         task = predictor and predictor.task
         for metric in metrics:
@@ -182,18 +193,21 @@ class TorchClients(Clients):
         if loss is None or layer is None or not all(p.requires_grad for p in layer.parameters()):
             return None
         form = LinearForm(loss, layer.in_features, layer.out_features, layer.bias is not None)
-        if form.size > most_parameters or not self.read_only:
-            return None
+        return form if form.size <= most_parameters and self._rows_suit(form) else None
+
+    def _rows_suit(self, form: LinearForm) -> bool:
+        if not self.read_only:
+            return False
         for _, batch in (
             chunk
             for split in (TRAIN, VALIDATION)
             if self.split_sizes(split).any()
             for chunk in self.data[split].chunks()
         ):
-            ignores = loss == "softmax" and (batch.targets < 0).any()
+            ignores = form.loss == "softmax" and (batch.targets < 0).any()
             if ignores or batch.tensors[0][0].numel() != form.features:
-                return None
-        return form
+                return False
+        return True
 
     def for_tuning(self, fraction: float, seed: int) -> Self:
         train, groups = self.data[TRAIN], self.groups
@@ -215,9 +229,15 @@ class TorchClients(Clients):
             groups = replace(regrouped, optimised=groups.optimised)
         return replace(self, data=data, groups=groups)
 
+    def returned(self, w: Floats) -> Floats:
+        return vector_of(self.model(w, {})) if self.center else w
+
     def model(self, w: Floats, buffers: Buffers) -> nn.Module:
         with ambient.pinned(self.default_dtype):
-            return with_vector(self.module, w, buffers)
+            module = with_vector(self.module, w, buffers)
+        if self.center and (bias := intercept(module)) is not None:
+            bias.data += self.center
+        return module
 
     def check_device(self, device: str) -> None:
         dtype = precision(self.module)
@@ -253,6 +273,13 @@ class TorchClients(Clients):
                 yield GroupedWorker(*parts, self.groups) if self.groups else TorchWorker(*parts)
             finally:
                 torch.set_num_threads(before)
+
+
+def footprint(module: nn.Module) -> tuple[int, int]:
+    """`Clients.actor_bytes` and `Clients.parameters`. Lazy layers do not count yet."""
+    known = [each for each in trained_parameters(module) if not is_lazy(each)]
+    model_bytes = sum(each.numel() * each.element_size() for each in known)
+    return TORCH_BYTES + _MODELS_PER_ACTOR * model_bytes, sum(each.numel() for each in known)
 
 
 def precision(module: nn.Module) -> str:

@@ -7,7 +7,7 @@ import torch
 from numpy.testing import assert_allclose
 from torch import nn
 
-from fedepo.objectives.neural.build import torch_clients
+from fedepo.objectives.neural.build import Given, Learner
 from fedepo.objectives.neural.model.flat import vector_of
 from fedepo.objectives.worker import Sampler
 
@@ -39,15 +39,9 @@ def mlp(*middle, outputs=3):
     return seeded(nn.Linear(5, 4), *middle, nn.Tanh(), nn.Linear(4, outputs))
 
 
-def clients_of(model, data, loss=None, l2=0.0, **options):
-    return torch_clients(
-        model,
-        {"train": {f"c{k}": each for k, each in enumerate(data)}},
-        loss,
-        l2,
-        seed=0,
-        **options,
-    )
+def clients_of(model, data, loss=None, l2=0.0):
+    given = Given({"train": {f"c{k}": each for k, each in enumerate(data)}}, {}, {})
+    return Learner.of(model, loss, l2, 0, None).clients(given)
 
 
 def trained(model):

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 import torch
@@ -67,20 +68,17 @@ def check_labels(rows: Rows, split: str, names: Sequence[str], classes: int, ign
             )
 
 
-def check_groups_count(rows: Rows, criterion: Criterion, groups: Groups) -> None:
+def groups_that_count(rows: Rows, criterion: Criterion, groups: Groups) -> set[str]:
     """A group in which no training row counts has no loss to optimise."""
     if criterion.mass is None:
-        return
+        return set(groups.names)
     counted = np.zeros(len(groups.names), dtype=bool)
     for start, batch in rows.chunks():
         ids = groups.ids[TRAIN][start : start + len(batch)]
         counted[ids[criterion.mass(batch.targets).numpy() != 0]] = True
         if counted.all():
-            return
-    raise InputError(
-        f'group "{groups.names[int(counted.argmin())]}": every training row has an ignored label '
-        "or a weight of 0, so it has no loss. Leave its rows out, or put them in another group."
-    )
+            break
+    return set(compress(groups.names, counted))
 
 
 def check_binary(rows: Rows, split: str, names: Sequence[str]) -> None:

@@ -41,6 +41,13 @@ class Folds:
         ids = self._groups.ids
         return ids[TRAIN][self.dealt == fold] if self._validation is None else ids[VALIDATION]
 
+    def group_sizes(self) -> tuple[Indices, Indices]:
+        """Each group's number of training rows in the first fold, and in any."""
+        assert self._groups is not None
+        ids, count = self._groups.ids[TRAIN], len(self._groups.names)
+        first, held = ids[self.dealt == 0], ids[self.dealt < FOLDS]
+        return np.bincount(first, None, count), np.bincount(held, None, count)
+
     def training_rows(self) -> Rows:
         if self._validation is not None:
             return self._train

@@ -12,7 +12,7 @@ from torch.utils import data as torch_data
 from torch.utils._pytree import tree_leaves_with_path, tree_map
 
 from fedepo.errors import InputError
-from fedepo.objectives.named_clients import is_labelled
+from fedepo.objectives.named_clients import is_labelled, is_loader
 from fedepo.objectives.neural.batches.datasets import Arrays, ClientDataset, Collated, Samples
 from fedepo.objectives.neural.batches.samples import Reader
 from fedepo.objectives.worker import client_error
@@ -20,7 +20,7 @@ from fedepo.objectives.worker import client_error
 
 def called(data: Any, name: str) -> Any:
     """What a callable returns, and any other data as it is."""
-    if not callable(data) or hasattr(data, "__len__"):
+    if not is_loader(data):
         return data
     try:
         return data()

@@ -7,30 +7,30 @@ import numpy as np
 
 from fedepo.arrays import Array
 from fedepo.errors import InputError
-from fedepo.objectives.groups import Groups, group_labels
+from fedepo.objectives.groups import group_labels
 from fedepo.objectives.neural.batches.forms import by_index
 from fedepo.objectives.neural.batches.store import Rows
 from fedepo.splits import SPLITS, TRAIN
 
 
-def groups_from(
+def labels_from(
     given: Mapping[str, Mapping[str, Any]],
     splits: Mapping[str, Mapping[str, Any]],
     data: Mapping[str, Rows],
-) -> Groups:
-    """`given` and `splits` are by split and by client, and hold the groups and the user's data."""
+) -> dict[str, Array]:
+    """Each row's group. `given` and `splits` hold groups and data, by split and by client."""
     labels = {}
     for split, own in given.items():
         key = "groups" if split == TRAIN else f"{split}_groups"
-        if own and split not in data:
+        if split not in data and any(each is not None for each in own.values()):
             raise InputError(f"{key} is given, but there are no {SPLITS[split]} rows.")
-        if own:
+        if own and split in data:
             sizes = zip(splits[TRAIN], data[split].sizes.tolist(), strict=True)
             labels[split] = np.concatenate([
                 _labels(own.get(name), splits[split].get(name), size, f'{key} of client "{name}"')
                 for name, size in sizes
             ])  # fmt: skip
-    return Groups.of(labels, data[TRAIN].sizes)
+    return labels
 
 
 def _labels(given: Any, data: Any, size: int, place: str) -> Array:

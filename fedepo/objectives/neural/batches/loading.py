@@ -1,6 +1,6 @@
 """Turns the Datasets and arrays that a user gives into `Rows`, leaving the originals untouched."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -21,6 +21,9 @@ from fedepo.splits import SPLITS, TRAIN
 #: Data up to this size, over all clients, is copied into one array. Larger data stays in place.
 _COPIED_BYTES = 256 * 2**20
 _SAMPLES_TRIED = 3
+
+#: A client's name, where in its data a data frame lies, and that frame's columns.
+Header = tuple[str, str, list[Any]]
 
 
 @dataclass
@@ -66,7 +69,7 @@ class DatasetRows(Rows):
 
 def rows_from(splits: Mapping[str, Mapping[str, Any]], reader: Reader) -> dict[str, Rows]:
     """The rows of each split that has any, from data by split and client."""
-    _check_columns([pair for given in splits.values() for pair in given.items()])
+    check_columns(columns_of(splits))
     nothing = Arrays(np.empty(0), np.empty(0))
     datasets: dict[str, list[ClientDataset]] = {split: [] for split in splits}
     places = {}
@@ -90,25 +93,48 @@ def rows_from(splits: Mapping[str, Mapping[str, Any]], reader: Reader) -> dict[s
         }
 
 
-def _check_columns(clients: Sequence[tuple[str, Any]]) -> None:
+def digest_of(data: Any, name: str, reader: Reader) -> str:
+    """Of one client's data, whichever clients it is stored with."""
+    if data is None:
+        return ""
+    dataset = client_dataset(data, name, f'client "{name}"', replace(reader, floats=True))
+    if not len(dataset):
+        return ""
+    with rng.preserved():
+        random = isinstance(dataset, Samples) and _is_random(dataset)
+    return DatasetRows([dataset], reader.dtype, random).fingerprint()
+
+
+def columns_of(splits: Mapping[str, Mapping[str, Any]]) -> list[Header]:
+    return [
+        (name, keystr(path), list(table.columns))
+        for given in splits.values()
+        for name, data in given.items()
+        for path, table in tables(data)
+        if hasattr(table, "columns")
+    ]
+
+
+def check_columns(headers: Iterable[Header]) -> None:
     """Tables are read by position, so columns in another order would be misread silently."""
-    first: dict[Any, tuple[str, list[Any]]] = {}
-    for name, data in clients:
-        for path, table in tables(data):
-            if hasattr(table, "columns"):
-                other, usual = first.setdefault(path, (name, list(table.columns)))
-                if list(table.columns) != usual:
-                    raise InputError(
-                        f'client "{name}" has the columns {list(table.columns)}, but client '
-                        f'"{other}" has {usual}. Give every table the same columns in the same '
-                        "order."
-                    )
+    first: dict[str, tuple[str, list[Any]]] = {}
+    for name, path, columns in headers:
+        other, usual = first.setdefault(path, (name, columns))
+        if columns != usual:
+            raise InputError(
+                f'client "{name}" has the columns {columns}, but client "{other}" has {usual}. '
+                "Give every table the same columns in the same order."
+            )
 
 
 def _row_bytes(places: Mapping[str, ClientDataset], dtype: str) -> int:
-    """The size of one row, which must have the same parts everywhere, and the same shapes."""
     samples = {place: dataset.read(np.arange(1)) for place, dataset in places.items()}
-    padded = any(isinstance(each, Collated) for each in places.values())
+    check_shapes(samples, any(isinstance(each, Collated) for each in places.values()))
+    return sum(_joined([part], dtype).nbytes for part in leaves(next(iter(samples.values()))))
+
+
+def check_shapes(samples: Mapping[str, tuple[Nest, Nest]], padded: bool) -> None:
+    """A row must have the same parts in every place, and the same shapes."""
 
     def shapes(nest: Nest) -> Any:
         found = {keystr(path): each.shape[1:] for path, each in tree_leaves_with_path(nest)}
@@ -123,7 +149,6 @@ def _row_bytes(places: Mapping[str, ClientDataset], dtype: str) -> int:
                     f"{shapes(usual)} in {first}. All rows should have one shape, or be padded "
                     "to it by a collate_fn."
                 )
-    return sum(_joined([part], dtype).nbytes for part in leaves(model))
 
 
 def _rows(datasets: Sequence[ClientDataset], dtype: str, row_bytes: int) -> Rows:

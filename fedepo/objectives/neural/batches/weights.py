@@ -1,6 +1,6 @@
 """Rows that each have a weight. It travels with the target, as the pair (target, weight)."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -26,24 +26,9 @@ class WeightedRows(Rows):
         self.lazy, self.random, self.padded = source.lazy, source.random, source.padded
 
     @classmethod
-    def of(
-        cls,
-        source: Rows,
-        given: Mapping[str, Any],
-        clients: Mapping[str, Any],
-        dtype: str,
-        grouped: bool,
-    ) -> Self:
-        """`clients` is the data as it was given. A client that `given` lacks has weights of 1.
-
-        Only ratios matter, and float32 holds these: within a client or, if `grouped`, over all.
-        """
-        parts = [
-            np.ones(size) if given.get(name) is None else _checked(given[name], data, size, name)
-            for (name, data), size in zip(clients.items(), source.sizes.tolist(), strict=True)
-        ]
-        parts = [np.concatenate(parts)] if grouped else parts
-        scaled = [each / each.mean() if len(each) else each for each in parts]
+    def of(cls, source: Rows, by_client: Sequence[Array], dtype: str, unit: float | None) -> Self:
+        """Only ratios matter, and float32 holds these: to `unit`, or to each client's own mean."""
+        scaled = [each / (unit or each.mean()) if len(each) else each for each in by_client]
         return cls(source, np.concatenate(scaled, dtype=dtype))
 
     def targets(self) -> Array | None:
@@ -64,6 +49,14 @@ class WeightedRows(Rows):
 
     def fingerprint(self) -> str:
         return self.source.fingerprint() + digest([self.weights])
+
+
+def weights_from(given: Mapping[str, Any], clients: Mapping[str, Any], rows: Rows) -> list[Array]:
+    """`clients` is the data as it was given. A client that `given` lacks has weights of 1."""
+    return [
+        np.ones(size) if given.get(name) is None else _checked(given[name], data, size, name)
+        for (name, data), size in zip(clients.items(), rows.sizes.tolist(), strict=True)
+    ]
 
 
 def _checked(given: Any, data: Any, size: int, name: str) -> Array:

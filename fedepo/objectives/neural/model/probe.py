@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
-from torch.nn.parameter import is_lazy
 
 from fedepo.arrays import Indices
 from fedepo.errors import InputError
@@ -16,7 +15,7 @@ from fedepo.objectives.neural import rng
 from fedepo.objectives.neural.batches.batch import Batch, leaves
 from fedepo.objectives.neural.batches.store import Rows
 from fedepo.objectives.neural.losses.base import Criterion
-from fedepo.objectives.neural.model.flat import WRITES_TO_ITSELF, Network, trained_parameters
+from fedepo.objectives.neural.model.flat import WRITES_TO_ITSELF, Network
 from fedepo.objectives.neural.model.tracing import Tracer
 from fedepo.objectives.worker import client_error
 
@@ -43,6 +42,12 @@ class ModelProfile(NamedTuple):
     input_bytes: int
     #: A thousandth of a loss at the start: differences far below that are rounding.
     loss_scale: float
+
+    @classmethod
+    def merged(cls, profiles: Sequence["ModelProfile"]) -> "ModelProfile":
+        """The most cautious reading of what several probes found."""
+        stateful = tuple(dict.fromkeys(name for each in profiles for name in each.stateful))
+        return cls._make(map(max, zip(*profiles, strict=True)))._replace(stateful=stateful)
 
 
 def probe(
@@ -132,12 +137,11 @@ def _probe(module: nn.Module, criterion: Criterion, batch: Batch) -> ModelProfil
 
 
 def check_independent(
-    module: nn.Module, original: nn.Module, criterion: Criterion, batch: Batch
+    module: nn.Module, originals: Sequence[Tensor], criterion: Criterion, batch: Batch
 ) -> None:
-    """Refuse a loss that holds on to the module of which `module` is a copy."""
+    """Refuse a loss that holds on to the parameters of which those of `module` are copies."""
     losses = _losses(Network(module, "cpu"), criterion, batch)
-    theirs = [each for each in trained_parameters(original) if not is_lazy(each)]
-    if theirs and _reaches(losses, theirs):
+    if originals and _reaches(losses, originals):
         raise InputError(
             "the loss or a hook reads the parameters of the original model, but a copy is "
             "trained. For weight decay use l2; return any other penalty from the model's forward."
