@@ -11,10 +11,13 @@ from fedepo.algorithms.federation import Setting
 from fedepo.arrays import Floats
 from fedepo.engine.selection.candidates import Candidate, Score
 
-#: The best model can come very early, so those rounds are looked at more often.
-_EARLY_ROUNDS, _EARLY_INTERVAL, _INTERVAL = 30, 2, 10
-_PATIENCE = 40  # rounds; fewer would end inside Prodigy's warm-up
+_LEAST_PATIENCE = 40  # rounds; fewer would end inside Prodigy's warm-up
 _PROGRESS = 0.01
+
+
+def _is_due(number: int) -> bool:
+    """The best model can come very early, and a late one changes slowly."""
+    return number % (2 if number < 30 else 10 * (1 + number // 200)) == 0
 
 
 class StoppingState(NamedTuple):
@@ -65,9 +68,7 @@ class EarlyStopping(Algorithm):
         )
         converged = self.inner.converged(state.inner, inner, setting) or self.inner.exhausted(inner)
         state, w = state._replace(inner=inner, stopped=converged), self.inner.answer(inner).w
-        due = (
-            self.stops and number % (_EARLY_INTERVAL if number < _EARLY_ROUNDS else _INTERVAL) == 0
-        )
+        due = self.stops and _is_due(number)
         if not ((due or converged or number == setting.rounds) and np.isfinite(w).all()):
             return state
 
@@ -80,7 +81,8 @@ class EarlyStopping(Algorithm):
         if (better := figures + _PROGRESS * np.abs(figures) < state.marks).any():
             marks = tuple(np.where(better, figures, state.marks).tolist())
             state = state._replace(marks=marks, progressed=number)
-        stalled = self.stops and number - state.progressed >= _PATIENCE
+        # Steps shrink as a run goes on, so each gain takes about as long as all those before it.
+        stalled = self.stops and number - state.progressed >= max(_LEAST_PATIENCE, state.progressed)
         return state._replace(latest=now.score, stopped=converged or stalled)
 
     def answer(self, state: StoppingState) -> Answer:

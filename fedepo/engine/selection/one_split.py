@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from fedepo.arrays import Floats
 from fedepo.engine.driver import Driver
+from fedepo.engine.job import make_job
 from fedepo.engine.selection.candidates import (
     EQUAL_WEIGHTS,
     MIN_MAX,
@@ -38,6 +39,20 @@ _NETWORKS = _Rule(MIN_MAX, 0.1, WORST_TENTH)
 _CONVEX = _Rule(Objective(100, 0.5), 0.0, WORST_QUARTER)
 
 
+def _network_rule(search: Search) -> _Rule:
+    """Min-max rests on a few clients, and learns little in a round that misses them. So where
+    clients are sampled, each counts for about half, and the worst quarter shares the weight."""
+    if not make_job(*search).setting.partial:
+        return _NETWORKS
+    typical_size = round(float(search.problem.objectives.sizes.mean()))
+    return _NETWORKS._replace(first=Objective(typical_size, 0.25))
+
+
+def _first_l2_exponent(rows: int) -> int:
+    """An L2 term is a prior, whose weight against the mean loss falls as 1 / rows."""
+    return min(-2, round(math.log10(50 / rows)))
+
+
 class _Trial(NamedTuple):
     state: StoppingState
     rounds: int
@@ -60,7 +75,7 @@ def validate(search: Search, driver: Driver) -> Selection:
     """With the final fit, it takes at most five times the round limit."""
     problem, limit = search.problem, search.plan.rounds
     convex = problem.clients.with_l2(1.0).convexity > 0
-    rule = _CONVEX if convex else _NETWORKS
+    rule = _CONVEX if convex else _network_rule(search)
     first = search.given or search.objective(rule.first)
     quiet = search._replace(plan=dataclasses.replace(search.plan, evaluate_every=limit))
     trials: list[_Trial] = []
@@ -89,11 +104,12 @@ def validate(search: Search, driver: Driver) -> Selection:
         return min(range(len(trials)), key=handicapped)
 
     if problem.l2 is None:
-        attempt(first, 1e-2)
-        attempt(first, 1e-3)
-        for l2 in (1e-1, 1.0) if leader() == 0 else (1e-4,):
-            if spent() <= 1 and (l2 < 1 or leader() == 2):
-                attempt(first, l2)
+        start = -2 if convex else _first_l2_exponent(int(problem.objectives.sizes.sum()))
+        attempt(first, 10.0**start)
+        attempt(first, 10.0 ** (start - 1))
+        for step in (1, 2) if leader() == 0 else (-2,):
+            if spent() <= 1 and (step < 2 or leader() == 2):
+                attempt(first, 10.0 ** (start + step))
     else:
         attempt(first, problem.l2)
     pooled = leader()

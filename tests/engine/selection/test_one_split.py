@@ -2,6 +2,7 @@
 
 import copy
 import signal
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,7 +13,10 @@ from torch.nn.functional import cross_entropy
 from torch.utils.data import TensorDataset
 
 import fedepo
+from fedepo.algorithms.base import State
 from fedepo.engine import backend, driver
+from fedepo.engine.selection.candidates import MIN_MAX, WORST_TENTH, Candidate
+from fedepo.engine.selection.early_stopping import EarlyStopping, StoppingState
 from fedepo.objectives.neural.batches import loading
 from fedepo.splits import deal_folds
 from scripts.chaos import same
@@ -99,6 +103,47 @@ def test_other_runs_report_the_returned_models_losses(options):
         assert loss == approx(
             cross_entropy(result.model(x), y).item() + l2 / 2 * result.w @ result.w
         )
+
+
+@pytest.mark.parametrize("absences", [{"clients_per_round": 2}, {"client_dropout": 0.3}])
+def test_with_absent_clients_a_milder_objective_takes_the_place_of_min_max(absences):
+    result = train(**absences, rounds=4, l2=0.0)
+    # The clients have 150, 100 and 60 rows.
+    assert list(result.selection.objective) == [
+        "shrinkage 103, worst 25 %",
+        "pooled",
+        "equal weights",
+    ]
+
+
+@pytest.mark.parametrize(("rows", "first"), [(60, 1e-2), (7_000, 1e-2), (25_000, 1e-3)])
+def test_more_rows_begin_with_a_lighter_l2_term(rows, first):
+    result = train(data=noisy((rows, rows)), rounds=1, batch_size=16)
+    assert list(result.selection.l2[:2]) == [first, first / 10]
+
+
+@pytest.mark.parametrize(("last_gain", "stop"), [(10, 50), (100, 200), (300, 600)])
+def test_a_fit_stops_once_as_many_rounds_again_bring_no_gain(last_gain, stop):
+    class Clients:
+        round, setting = 0, SimpleNamespace(rounds=10_000, preference=np.ones(1))
+
+        def held_out_moments(self, w):
+            return np.array([[[[1.0, 1 / min(self.round, last_gain)]]]])
+
+    class Still(fedepo.Algorithm):
+        def step(self, state, clients):
+            return state
+
+        def converged(self, previous, state, setting):
+            return False
+
+    clients = Clients()
+    watched = EarlyStopping(Still(), Candidate(MIN_MAX, 0.0), WORST_TENTH, stops=True)
+    state = StoppingState(State(np.zeros(1), np.ones(1)), Candidate(MIN_MAX, 0.0, np.inf), None)
+    while not state.stopped:
+        clients.round += 1
+        state = watched.step(state, clients)
+    assert (state.best.round, clients.round) == (last_gain, stop)
 
 
 def test_a_convex_model_is_judged_as_it_is_returned():
