@@ -4,6 +4,7 @@ Its GPUs are Ray's logical ones. They are counted and handed out, but nothing co
 """
 
 import os
+import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -15,15 +16,16 @@ import numpy as np
 import pytest
 import ray
 from ray._private import ray_constants
+from safetensors.numpy import load_file
 
 import fedepo
 from fedepo.engine.distributed import ray_compat, resources
 from fedepo.objectives.functions import FunctionClients
 from fedepo.runs.execution import execute
-from scripts.chaos import same
 from tests.engine.distributed import autoscaling
 from tests.engine.faults import DEADLINE, SMALL, anchors, run_locally, wait_until
 
+JOB = Path(__file__).with_name("job")
 RULE = """
 from dataclasses import dataclass
 import fedepo
@@ -134,11 +136,48 @@ def test_a_comparison_calls_up_a_worker_says_so_and_takes_its_own_modules_along(
     assert list(there["worst_weighted_loss"]) == list(here["worst_weighted_loss"])
 
 
-def test_a_run_that_loses_its_only_worker_waits_for_another(joined, tmp_path, caplog):
-    result, places = run_watched(joined, tmp_path, {"engine.actors": 1}, lose_a_node=True)
-    assert len(places) == 2
-    assert "Waiting up to 600 s for 1 CPU: the cluster has no CPU" in caplog.text
-    assert same(result, run_locally())
+def epo_al_by_hand(sites, step_size, penalty, rounds):
+    w, dual = np.zeros(3), np.full(2, 0.5)
+    for _ in range(rounds):
+        errors = sites[..., :3] @ w - sites[..., 3]
+        losses, gradients = (errors**2).mean(1), 2 * (errors[..., None] * sites[..., :3]).mean(1)
+        imbalance = losses - losses.mean()
+        w = w - step_size * (np.maximum(dual, 0) + penalty * imbalance) @ gradients
+        dual = dual + step_size * imbalance
+    return w
+
+
+def test_a_submitted_job_trains_on_data_that_its_driver_never_reads_and_survives_a_lost_node(
+    joined, tmp_path
+):
+    sites = np.random.default_rng(0).normal(size=(2, 20, 4))
+    np.save(tmp_path / "north.npy", sites[0])
+    np.save(tmp_path / "south.npy", sites[1])
+    submit = [*autoscaling.RAY, "job", "submit", "--address", autoscaling.DASHBOARD]
+    submit += ["--working-dir", JOB, "--", sys.executable, "train.py", tmp_path]
+    log = tmp_path / "log"
+    with (
+        log.open("w") as output,
+        subprocess.Popen(submit, env=joined.environment, stdout=output, stderr=output) as job,
+    ):
+        try:
+            wait_until(lambda: (tmp_path / "paused").exists() or job.poll() is not None, "round 5")
+            assert job.poll() is None, log.read_text()
+            (first,) = workers()
+            assert [each["bundles"] for each in reservations()] == [{0: {"CPU": 1}}]
+            autoscaling.kill_node(joined.head, first)
+            (tmp_path / "go on").touch()
+            assert job.wait(DEADLINE) == 0, log.read_text()
+        finally:
+            job.kill()
+
+    (second,) = workers()
+    readers = (tmp_path / "readers").read_text().splitlines()
+    assert readers == [f"{name} {node}" for node in (first, second) for name in ("north", "south")]
+    assert "Joined the Ray cluster that RAY_ADDRESS names" in log.read_text()
+    assert "replaced" in log.read_text()
+    weight = load_file(tmp_path / "run" / "model.safetensors")["weight"]
+    np.testing.assert_allclose(weight[0], epo_al_by_hand(sites, 0.05, 0.1, 10), atol=1e-12)
     assert not reservations()
 
 
@@ -150,11 +189,13 @@ def test_cpus_makes_the_cluster_grow(joined, tmp_path):
     assert not reservations()
 
 
-def test_what_no_node_can_offer_is_given_up_with_the_cause(joined, monkeypatch):
+def test_what_no_node_can_offer_is_given_up_with_the_cause(joined, monkeypatch, caplog):
     monkeypatch.setattr(resources, "_LEAST_START_SECONDS", 0)
+    monkeypatch.setattr(resources, "_PROMPT_SECONDS", 0)
     settings = {"engine.threads": 64, "engine.timeout": 1}
     with pytest.raises(fedepo.InputError, match=r"^waited 1 s for 64 CPUs, but the cluster has"):
         fedepo.run("convex-anchors", overrides=SMALL | settings | {"engine.cpus": 64})
+    assert "Waiting up to 1 s for 64 CPUs: the cluster has" in caplog.text
     with pytest.raises(fedepo.InputError, match=r"^no trial could start within 1 s: each needs 64"):
         compare(fedepo.EPOAL(0.1, 1.0), settings)
     assert not reservations()

@@ -38,6 +38,8 @@ def test_a_gpu_index_is_refused_before_ray_starts(monkeypatch):
     monkeypatch.setattr("ray.init", None)
     with pytest.raises(fedepo.InputError, match=r'Use "cuda".*CUDA_VISIBLE_DEVICES'):
         fedepo.minimize([lambda w: (w @ w, 2 * w)], [1.0], device="cuda:1")
+    with pytest.raises(fedepo.InputError, match=r'Use "cuda".*CUDA_VISIBLE_DEVICES'):
+        fedepo.compare("convex-anchors", overrides={"engine.device": "cuda:1"})
 
 
 @pytest.mark.parametrize(
