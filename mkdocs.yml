@@ -32,6 +32,7 @@ nav:
       - Write an algorithm: custom-algorithms.md
       - gpu.md
       - Run on a cluster: cluster.md
+      - Load data on the actors: large-data.md
   - Reference:
       - commands.md
       - scenarios.md

@@ -18,7 +18,7 @@ from tests.docs.pages import PAGES, ROOT, blocks
 
 #: Tests that say more about the outcome run these pages' Python and TOML.
 TESTED_ELSEWHERE = {"custom-algorithms", "data", "estimators", "models", "pretrained"}
-ON_RAY = {"README", "cluster", "comparing"}
+ON_RAY = {"README", "cluster", "comparing", "large-data"}
 OFFLINE = {"table", "digits", "synthetic"}
 EXTRAS = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
 DIGITS = '\n[data]\nsource = "digits"\n'
