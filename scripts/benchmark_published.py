@@ -2,7 +2,8 @@
 
 python scripts/benchmark_published.py shards:fedavg dirichlet:fedlf
 
-Runs are kept under --out. A stopped one resumes, and a finished one is only read.
+Runs are kept under --out. A stopped one resumes, and a finished one is only read: after a
+change to the code, give a new folder.
 """
 
 import argparse
@@ -19,7 +20,7 @@ from fedepo.studies.statistics import estimate
 
 TASKS = ("shards", "one-class", "unbalanced", "dirichlet")
 ACCURACIES = ("Mean", "Lowest", "Worst 5 %", "Angle")
-COSTS = ("Rounds", "Gradient steps", "Search's rounds")
+COSTS = ("Rounds", "Steps", "Search's rounds", "Search's steps")
 PAPER = {"algorithm.step_size": 0.1, "algorithm.step_decay": 0.999}
 #: Each rule's seeds, and how it differs from the scenario, which runs the papers' FedAvg.
 RULES: dict[str, tuple[int, dict[str, Any]]] = {
@@ -42,12 +43,15 @@ def figures(task: str, rule: str, seed: int, out: Path) -> list[float]:
     summary = json.loads(stored.read_text())
     if summary["status"] == "interrupted":
         raise SystemExit("Stopped. The same command goes on.")
+    if summary["status"] not in ("round-limit", "converged"):
+        raise SystemExit(f"{folder} ended as {summary['status']}: {summary['message']}")
     accuracy = np.sort([client["test_accuracy"] for client in summary["clients"]])
     worst = accuracy[: math.ceil(len(accuracy) / 20)].mean()
     angle = summary["fairness"]["test"]["accuracy_angle"]
     steps = pd.read_csv(folder / "history.csv").gradient_steps.iloc[-1]
-    search = summary["generalization"]["cost"]["rounds"] if summary["generalization"] else 0
-    return [accuracy.mean(), accuracy[0], worst, angle, summary["rounds"], steps, search]
+    search = (summary["generalization"] or {}).get("cost", {})
+    costs = [summary["rounds"], steps, search.get("rounds", 0), search.get("gradient_steps", 0)]
+    return [accuracy.mean(), accuracy[0], worst, angle, *costs]
 
 
 def shown(values: np.ndarray) -> str:

@@ -101,6 +101,7 @@ class AAggFF(Algorithm):
 
 def _newton_step(state: AAggFFState, responses: Floats) -> AAggFFState:
     """p minimises Σ uᵀp + 2‖p‖² + (K/8) Σ (uᵀ(p − p_t))², where u = −ρ / (1 + p_tᵀρ)."""
+    assert state.quadratic is not None
     u, scale = -responses / (1 + state.dual @ responses), len(responses) / 4
     linear = state.linear + (1 - scale * (u @ state.dual)) * u
     quadratic = state.quadratic + scale * np.outer(u, u)

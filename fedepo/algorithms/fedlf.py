@@ -60,7 +60,7 @@ class FedLF(Algorithm):
     def step(self, state: FedLFState, clients: Federation) -> FedLFState:
         v, work = weighted_losses(state.w, clients, self.name), options.work_in(self, clients)
         if self.one_step:
-            g = clients.preference[:, None] * clients.gradients()
+            g: Floats = clients.preference[:, None] * clients.gradients()
         else:
             g = clients.train(state.w, work).updates / work.step_size
         g, seen = stored(g, clients.setting), state.seen.copy()

@@ -94,6 +94,9 @@ class Engine(Config):
         object.__setattr__(self, "restarts", min(self.restarts, 10**9))
         if self.backend == "local" and self.address is not None:
             raise InputError('address names a Ray cluster, but the back end is "local".')
+        for key in ("cpus", "gpus", "trial_timeout"):
+            if self.backend == "local" and getattr(self, key):
+                raise InputError(f'{key} has no effect on the "local" back end. Remove it.')
         if self.gpus and not self.on_gpu:
             raise InputError(f'gpus is set, but device is "{self.device}". Set it to "cuda".')
         if self.cpus and self.on_gpu:

@@ -11,6 +11,7 @@ from fedepo.algorithms.base import Algorithm
 from fedepo.algorithms.federation import Federation
 from fedepo.arrays import digest
 from fedepo.config import Seed, check
+from fedepo.engine.distributed.cluster import starts_private
 from fedepo.engine.job import QUADRATIC, make_job
 from fedepo.errors import InputError
 from fedepo.metrics.base import LOSS
@@ -155,7 +156,7 @@ def plan_study(
             validation = float(held / (held + first.clients.sizes.sum()))
     # What no algorithm could run is the scenario's fault, and not a row for each.
     make_job(first, _Undemanding(), config.plan)
-    if config.engine.address is None:
+    if config.engine.backend == "local" or starts_private(config.engine.address):
         first.clients.check_device(config.engine.device)
     notes += _unused(config, comparison, first)
     # Where the seed draws the test rows, one seed's training rows are another's test rows.

@@ -66,7 +66,13 @@ def run_trial(problem: Problem, plan: Plan, trial: Trial, engine: Engine) -> Out
         if trial.changes:
             algorithm = type(algorithm).from_table({**algorithm.to_table(), **trial.changes})
         here = dataclasses.replace(
-            engine, backend="local", address=None, threads=engine.threads or 1
+            engine,
+            backend="local",
+            threads=engine.threads or 1,
+            address=None,
+            cpus=None,
+            gpus=None,
+            trial_timeout=None,
         )
         return (trial.procedure or _one_run)(problem, algorithm, plan, here)
     except InputError as error:

@@ -73,5 +73,10 @@ def test_a_layer_without_a_direction_joins_its_neighbour(layers):
     assert stage.step().w == approx([0, 1, 0])
 
 
+def test_descent_goes_first_where_every_descent_widens_the_angle():
+    # J = (0.5, 4.5) and g = (−1, −3). Towards both minima the ratio of the losses grows.
+    assert solve(FedLF(0.25), bowls((1,), (3,)), w0=[0.0]).w == approx([0.5])
+
+
 def test_no_step_is_taken_where_no_direction_suits_all():
     assert solve(FedLF(), bowls((1, 0), (-3, 0)), 5).w.tolist() == [0, 0]

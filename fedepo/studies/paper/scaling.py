@@ -17,6 +17,7 @@ from fedepo.studies.paper.replicate import Outcome, Replicate, run_replicate, ti
 Progress = Callable[[int, int, str], None]
 
 _TUNED = ("step_size", "penalty", "temperature")
+_POLL_SECONDS, _QUIET_SECONDS = 1.0, 60.0
 
 
 def measure(
@@ -51,13 +52,21 @@ def _here(trials: list[Replicate], protocol: Protocol) -> Iterator[list[Outcome]
 def _on_ray(trials: list[Replicate], protocol: Protocol) -> Iterator[list[Outcome]]:
     import ray
 
+    from fedepo.engine.distributed.resources import Wait, availability, log
+
     with cluster():
         task = ray.remote(run_replicate)
         pending = [task.remote(trial, protocol) for trial in trials]
+        silence = Wait(_QUIET_SECONDS)
         try:
             while pending:
-                (ready,), pending = ray.wait(pending)
-                yield ray.get(ready)
+                ready, pending = ray.wait(pending, timeout=_POLL_SECONDS)
+                if ready:
+                    silence = Wait(_QUIET_SECONDS)
+                    yield ray.get(ready[0])
+                elif silence.due():
+                    state = availability("CPU")
+                    log.warning("No trial has ended for %.0f s: %s.", silence.seconds, state)
         except ray.exceptions.RayError as error:
             raise RunError(f"a trial failed: {getattr(error, 'cause', error)}") from error
         finally:

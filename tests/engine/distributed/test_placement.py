@@ -38,8 +38,9 @@ def test_a_gpu_index_is_refused_before_ray_starts(monkeypatch):
     monkeypatch.setattr("ray.init", None)
     with pytest.raises(fedepo.InputError, match=r'Use "cuda".*CUDA_VISIBLE_DEVICES'):
         fedepo.minimize([lambda w: (w @ w, 2 * w)], [1.0], device="cuda:1")
+    monkeypatch.setenv("RAY_ADDRESS", "127.0.0.1:1")  # so this machine needs no GPU itself
     with pytest.raises(fedepo.InputError, match=r'Use "cuda".*CUDA_VISIBLE_DEVICES'):
-        fedepo.compare("convex-anchors", overrides={"engine.device": "cuda:1"})
+        fedepo.compare("digits", overrides={"engine.device": "cuda:1"})
 
 
 @pytest.mark.parametrize(
@@ -48,6 +49,7 @@ def test_a_gpu_index_is_refused_before_ray_starts(monkeypatch):
         ({"device": "cuda"}, 0, "the cluster has no GPU"),
         ({"device": "cuda", "gpus": 3}, 2, "engine.gpus is 3, but the cluster has only 2"),
         ({"cpus": 5}, 0, "engine.cpus is 5, but the cluster has only 4"),
+        ({"backend": "local", "trial_timeout": 9}, 2, 'trial_timeout has no effect on the "local"'),
         ({"gpus": 1}, 2, 'gpus is set, but device is "cpu"'),
         ({"device": "cuda", "cpus": 1}, 2, "Set gpus instead"),
         ({"cpus": 1, "threads": 2}, 0, "threads is 2, which is more than cpus"),

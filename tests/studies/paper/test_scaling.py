@@ -23,11 +23,14 @@ def test_interval_drops_the_extremes():
     )
 
 
-def test_ray_tasks_give_the_local_results(trials):
+def test_ray_tasks_give_the_local_results_and_no_wait_is_silent(trials, monkeypatch, caplog):
+    monkeypatch.setattr("fedepo.studies.paper.scaling._POLL_SECONDS", 0.001)
+    monkeypatch.setattr("fedepo.studies.paper.scaling._QUIET_SECONDS", 0)
     seen = []
     on_ray = measure(TINY, "ray", lambda *progress: seen.append(progress))
     pd.testing.assert_frame_equal(on_ray.drop(columns="seconds"), trials.drop(columns="seconds"))
     assert len(on_ray) == 2 * 4 * 5
+    assert "No trial has ended for" in caplog.text
     assert seen[8:10] == [(8, 8, "trials"), (1, 8, "timings")]
 
 
