@@ -45,6 +45,7 @@ nav:
   - API: api.md
   - Results:
       - Overview: results.md
+      - Unseen rows: unseen-rows.md
       - benchmarks.md
       - convergence.md
       - adult.md
