@@ -19,7 +19,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 #: Among several processes, fewer distinct values are counted exactly, and more to about 1 %.
-SKETCHED = 2**14
+_SKETCHED = 2**14
 _ITEMS_AT_ONCE = 256
 
 
@@ -58,6 +58,10 @@ class Peers:
     def count_distinct(self, distinct: Any) -> int:
         """Of an array in which no value repeats."""
         return len(distinct)
+
+    def is_estimate(self, count: int) -> bool:
+        """Whether `count_distinct` is no longer exact at this number."""
+        return self.spread and count >= _SKETCHED
 
     def mean(self, values: Array, owners: Indices | None) -> float:
         """`owners` has each value's client."""
@@ -148,7 +152,7 @@ class Relay(Peers):
 
         values = np.asarray(distinct)
         hashes = hash_array(values + 0.0 if values.dtype.kind == "f" else values, categorize=False)
-        return self.reduce(_count_hashes, np.sort(hashes)[:SKETCHED])
+        return self.reduce(_count_hashes, np.sort(hashes)[:_SKETCHED])
 
     def places(self, clients: Indices) -> Indices:
         return self._places[clients]
@@ -182,10 +186,10 @@ def _mean(parts: list[tuple[Array, int]]) -> float:
 
 
 def _count_hashes(smallest: list[Array]) -> int:
-    hashes = np.unique(np.concatenate(smallest))[:SKETCHED]
-    if len(hashes) < SKETCHED:
+    hashes = np.unique(np.concatenate(smallest))[:_SKETCHED]
+    if len(hashes) < _SKETCHED:
         return len(hashes)
-    return max(SKETCHED, (SKETCHED - 1) * 2**64 // int(hashes[-1]))
+    return max(_SKETCHED, (_SKETCHED - 1) * 2**64 // int(hashes[-1]))
 
 
 def _by_place(parts: list[tuple[Indices, Indices]]) -> Indices:

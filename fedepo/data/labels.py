@@ -9,7 +9,7 @@ from fedepo.arrays import Array
 from fedepo.data.base import Pool, Task
 from fedepo.data.limits import LIMITS, within
 from fedepo.errors import InputError
-from fedepo.peers import ALONE, SKETCHED, Peers
+from fedepo.peers import ALONE, Peers
 
 _FEW = 20
 _DIGITS = 10
@@ -20,7 +20,7 @@ def with_task(pool: Pool, task: Task | None) -> Pool:
     if pool.classes is None and task != "regression":
         peers, values = pool.peers, np.unique(pool.labels)
         count = peers.count_distinct(values)
-        many = "about " * (peers.spread and count >= SKETCHED) + f"{count:,} different numbers"
+        many = "about " * peers.is_estimate(count) + f"{count:,} different numbers"
         if peers.spread:  # any more could not be classes
             values = np.unique(peers.joined(values[: LIMITS["classes"] + 1].tolist()))
         whole, few = not np.any(values % 1), len(values) <= _FEW

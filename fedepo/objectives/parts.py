@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from types import WrapperDescriptorType
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -42,7 +43,13 @@ class Part:
                 result = function(self, *arguments)
             except (InputError, RunError, NotOnActorsError) as error:
                 result = error
-        return Reply(result, [(str(each.message), each.category) for each in caught])
+        return Reply(result, [(str(each.message), _of_text(each.category)) for each in caught])
+
+
+def _of_text(category: type[Warning]) -> type[Warning]:
+    """The nearest category that a text alone can make. Some libraries' take other arguments."""
+    kinds = (kind for kind in category.__mro__ if issubclass(kind, Warning))
+    return next(kind for kind in kinds if isinstance(kind.__init__, WrapperDescriptorType))
 
 
 class Reply(NamedTuple):

@@ -119,6 +119,18 @@ def test_a_file_that_is_only_wrong_beside_the_others_is_named(sites, monkeypatch
         in_parts(scenario())
 
 
+@pytest.mark.parametrize(
+    ("rows", "step", "warns"), [(10, 10, True), (30, 0, False), (9000, 9000, True)]
+)
+def test_a_row_number_is_one_that_runs_through_all_files(tmp_path, monkeypatch, rows, step, warns):
+    for k in range(3):
+        table = pd.DataFrame({"n": np.arange(rows) + k * step, "outcome": np.arange(rows) % 2})
+        table.to_csv(tmp_path / f"{k}.csv", index=False)
+    Apart(3, monkeypatch)
+    _, warned = with_warnings(in_parts, scenario(path=str(tmp_path)))
+    assert any('"n" looks like an identifier' in text for text in warned) == warns
+
+
 def test_many_distinct_values_are_counted_from_a_sketch(tmp_path, monkeypatch):
     for name in "ab":
         values = np.random.default_rng(ord(name)).random((2, 20_000))

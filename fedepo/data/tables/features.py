@@ -13,6 +13,7 @@ from fedepo.data.tables.encoding import Names
 from fedepo.data.tables.notation import FORMULA_ERRORS, bare
 from fedepo.data.tables.values import FEW, Column, plain_name
 from fedepo.errors import InputError, listing
+from fedepo.peers import Peers
 
 AS_CATEGORIES = ". If the column holds categories, put it in data.categorical"
 _OR_LEAVE_OUT = AS_CATEGORIES + ", or else in data.ignore"
@@ -26,7 +27,7 @@ def feature_of(column: Column, chosen: bool, categorical: bool) -> Floats | Name
         numbers = column.numbers(_OR_LEAVE_OUT)
         if column.peers.all(np.isnan(numbers).all()):
             _warn(name, "is empty. If it holds formulas, open the workbook and save it again.")
-        elif not chosen and (_IDENTIFIER.search(name) or column.peers.all(_counts_rows(numbers))):
+        elif not chosen and (_IDENTIFIER.search(name) or _counts_rows(numbers, column.peers)):
             _warn(name, "looks like an identifier, but is used as a number. See data.ignore.")
         elif not chosen and column.has_leading_zeros():
             _warn(
@@ -83,10 +84,13 @@ def warn_if_mixed(column: Column) -> None:
         )
 
 
-def _counts_rows(numbers: Floats) -> bool:
+def _counts_rows(numbers: Floats, peers: Peers) -> bool:
     """Whether the numbers are whole, all different, and nearly without gaps."""
-    dense = len(numbers) >= FEW and np.ptp(numbers / 2) < len(numbers)
-    return bool(dense and not np.any(numbers % 1) and len(np.unique(numbers)) == len(numbers))
+    rows, ends = peers.sum(len(numbers)), peers.joined([numbers.min() / 2, numbers.max() / 2])
+    if not (rows >= FEW and np.ptp(ends) < rows) or peers.any(np.any(numbers % 1)):
+        return False
+    least = 0.96 * rows if peers.is_estimate(rows) else rows
+    return peers.count_distinct(np.unique(numbers)) >= least
 
 
 def _warn(name: str, text: str) -> None:

@@ -21,8 +21,8 @@ from fedepo.engine.distributed.transport import (
 )
 from fedepo.engine.distributed.workers import ActorLostError, RemoteWorkers
 from fedepo.engine.server import Server
-from fedepo.errors import InputError, RunError
-from fedepo.objectives.parts import Part
+from fedepo.errors import InputError, NotOnActorsError, RunError
+from fedepo.objectives.parts import Part, Reply
 from fedepo.objectives.worker import Worker
 
 
@@ -47,7 +47,12 @@ class ClientActor:
         """Before `load`, take one step in loading its own data. The first comes with a recipe."""
         threadpool_limits(threads)
         self._part = self._part or Part({})
-        return pack(self._part.attempt(recipe and recipe.open(), step.open()))
+        try:
+            opened = recipe and recipe.open()
+        except Exception as error:
+            cause = NotOnActorsError(f"a Ray actor cannot unpickle a client: {error}.")
+            return pack(Reply(cause, []))
+        return pack(self._part.attempt(opened, step.open()))
 
     def load(
         self, payload: Payload, threads: int, device: str, listen: bool

@@ -49,8 +49,8 @@ class RayBackend:
 
     def __init__(self, clients: Clients, engine: Engine) -> None:
         self._clients, self._engine = clients, engine
-        loaded = clients.parts.actors if isinstance(clients.parts, RayParts) else None
-        self._actors = loaded or Launcher(clients, engine, HAS_SOCKETS)
+        self._loaded = loaded = clients.parts if isinstance(clients.parts, RayParts) else None
+        self._actors = loaded.actors if loaded else Launcher(clients, engine, HAS_SOCKETS)
         self._actors.clients = clients
         self._failures: Counter[int] = Counter()
         self._suspects: set[int] = set()
@@ -123,7 +123,7 @@ class RayBackend:
                 self._recover(error, "in the final scoring")
 
     def close(self) -> None:
-        self._actors.close()
+        (self._loaded or self._actors).close()
         self._pending = None
 
     def _next_stretch(self) -> Any:

@@ -4,7 +4,7 @@ import os
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -18,7 +18,7 @@ from fedepo.engine.distributed.resources import start_seconds
 from fedepo.engine.distributed.transport import HAS_SOCKETS
 from fedepo.engine.distributed.workers import ActorLostError
 from fedepo.engine.job import Engine
-from fedepo.errors import NotOnActorsError, RunError, listing
+from fedepo.errors import InputError, NotOnActorsError, RunError, listing
 from fedepo.objectives.clients import Clients
 from fedepo.objectives.parts import Part, Parts, Recipe, Step
 
@@ -29,9 +29,15 @@ T = TypeVar("T")
 def ray_parts(sources: Mapping[str, Any], outline: Clients, engine: Engine) -> Iterator[Parts]:
     check_before_start(outline, engine)
     for name, source in sources.items():
-        _check_travels(source, f'client "{name}"')
-    with cluster(engine.address), closing(Launcher(outline, engine, HAS_SOCKETS)) as actors:
-        parts = RayParts(sources, actors, engine)
+        try:
+            pack(source, read_only=True)
+        except Exception as error:
+            cause = f'client "{name}" cannot be sent to a Ray actor: {error}.'
+            raise NotOnActorsError(cause) from None
+    with ExitStack() as stack:
+        stack.enter_context(cluster(engine.address))
+        actors = stack.enter_context(closing(Launcher(outline, engine, HAS_SOCKETS)))
+        parts = RayParts(sources, actors, engine, stack.close)
         parts.ask(_enter, str(Path.cwd()))
         yield parts
 
@@ -41,8 +47,16 @@ class RayParts(Parts):
 
     recipe: Recipe
 
-    def __init__(self, sources: Mapping[str, Any], actors: Launcher, engine: Engine) -> None:
+    def __init__(
+        self,
+        sources: Mapping[str, Any],
+        actors: Launcher,
+        engine: Engine,
+        close: Callable[[], None],
+    ) -> None:
         super().__init__(sources)
+        #: Ends the actors and lets go of the cluster. The run does it, where Ctrl-C loses nothing.
+        self.close = close
         self.actors, self._engine, self._names = actors, engine, list(sources)
         self._steps: list[Step] = []
         self.recipe = Recipe(self.here.sources, self._steps)
@@ -51,8 +65,14 @@ class RayParts(Parts):
         self._failures: Counter[int] = Counter()
 
     def ask(self, function: Callable[..., T], *arguments: Any) -> list[T]:
-        _check_travels(arguments, "the model or the loss")
-        replies = self._replies(ray.put(self.actors.pack((function, arguments), read_only=False)))
+        try:
+            step = self.actors.pack((function, arguments), read_only=False)
+        except Exception as error:
+            raise InputError(
+                f"the model, the loss or collate_fn cannot be sent to a Ray actor: {error}. Create "
+                'such objects inside the function, or use backend="local".'
+            ) from None
+        replies = self._replies(ray.put(step))
         for text, kind in dict.fromkeys(each for _, warned in replies for each in warned):
             warnings.warn(text, kind, stacklevel=2)
         for answer, _ in replies:
@@ -93,13 +113,6 @@ class RayParts(Parts):
 
     def _clients(self, actor: int) -> list[str]:
         return [self._names[client] for client in self.actors.members[actor]]
-
-
-def _check_travels(value: Any, what: str) -> None:
-    try:
-        pack(value, read_only=True)
-    except Exception as error:
-        raise NotOnActorsError(f"{what} cannot be sent to a Ray actor: {error}.") from None
 
 
 def _enter(part: Part, folder: str) -> None:

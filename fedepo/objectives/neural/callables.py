@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from torch.utils._pytree import keystr, tree_leaves_with_path
 
 from fedepo.arrays import digest
 from fedepo.errors import InputError, listing
@@ -40,16 +41,29 @@ class _Trial(NamedTuple):
     #: Zeros, in the shapes of one row's inputs and target.
     blank: tuple[Nest, Nest]
     total_weight: float
+    #: The paths in those at which its training rows have floats, and at which some split has none.
+    floats: set[str]
+    integers: set[str]
+
+
+#: A part's clients, and why the model does not take their data.
+_Refusal = tuple[list[str], InputError]
 
 
 def callable_clients(
     learner: Learner, names: Sequence[str], parts: Parts, run_seed: int
 ) -> TorchClients:
     """What `Learner.clients` gives, from parts whose sources are `Given.by_client`."""
-    trials = _agreed(parts.ask(_try, learner))
+    parts.ask(_call, learner)
+    answers = parts.ask(_try, learner)
+    # In one array, a client's integers would have become floats beside the others' floats.
+    floats = frozenset().union(*(each.floats for each in answers if isinstance(each, _Trial)))
+    if floats and any(not isinstance(each, _Trial) or each.integers & floats for each in answers):
+        answers = parts.ask(_try, learner._replace(reader=replace(learner.reader, promoted=floats)))
+    trials = _agreed(answers)
     parts.ask(_hold, sum(each.total_weight for each in trials) / sum(each.rows for each in trials))
-    # The part with the most rows has seen the most of the loss.
-    trials.sort(key=lambda each: (each.padded, each.rows), reverse=True)
+    # First the part that has seen the most of the loss.
+    trials.sort(key=lambda x: (x.padded, x.findings.criterion.sums, x.rows), reverse=True)
     with ambient.pinned(learner.default_dtype):
         blank = ArrayRows(*trials[0].blank, np.arange(2))
         fill_lazy_layers(learner.module, blank, names, learner.seed)
@@ -57,7 +71,7 @@ def callable_clients(
         return gathered(parts, names, learner.module, learner.l2, found, run_seed)
 
 
-def _agreed(answers: Sequence[_Trial | tuple[list[str], InputError]]) -> list[_Trial]:
+def _agreed(answers: Sequence[_Trial | _Refusal]) -> list[_Trial]:
     trials = [each for each in answers if isinstance(each, _Trial)]
     for names, error in (each for each in answers if not isinstance(each, _Trial)):
         if trials and 'client "' not in str(error):
@@ -69,45 +83,61 @@ def _agreed(answers: Sequence[_Trial | tuple[list[str], InputError]]) -> list[_T
     losses = {type(each.findings.criterion.module).__name__: each.client for each in trials}
     if len(losses) > 1:
         needs = " and ".join(f'{loss} for client "{name}"' for loss, name in losses.items())
-        raise InputError(f"the targets suggest {needs}. Give a loss, or targets of one dtype.")
+        raise InputError(f"the targets suggest {needs}. Give a loss.")
     return trials
 
 
-def _try(part: Part, learner: Learner) -> _Trial | tuple[list[str], InputError]:
+def _call(part: Part, learner: Learner) -> None:
     """The global generators are seeded by client, so that every call draws the same numbers."""
-    names, own = list(part.sources), []
+    own = []
     with ambient.pinned(learner.default_dtype):
         for name, (place, entries) in part.sources.items():
             rng.seed_all(int(stream(learner.seed, Purpose.DATA, client=place).integers(2**32)))
             own.append(entries.map(called, [name]))
-        given = Given.joined(own)
-        try:
-            clients, reader = learner.read(given)
-        except InputError as error:
-            part.state = error
-            return names, error
-        part.state = given, clients, reader
-        train = _unweighted(clients.data[TRAIN])
-        row = train.take(slice(0, 1))
-        x, y = (
-            nest_map(lambda each: np.zeros_like(each.numpy()), side)
-            for side in (row.inputs, row.targets)
-        )
+    part.state = Given.joined(own), None
+
+
+def _try(part: Part, learner: Learner) -> _Trial | _Refusal:
+    names, given = list(part.sources), part.state[0]
+    try:
+        clients, reader = learner.read(given)
+    except InputError as error:
+        part.state = given, error
+        return names, error
+    part.state = given, (clients, reader)
+    train = _unweighted(clients.data[TRAIN])
+    with ambient.pinned(learner.default_dtype):
+        blanks = {split: _blank(_unweighted(rows)) for split, rows in clients.data.items()}
         return _Trial(
             any(rows.padded for rows in clients.data.values()),
             int(train.offsets[-1]),
             names[0],
             Findings.of(clients),
             columns_of(given.splits),
-            (x, y),
+            blanks[TRAIN],
             sum(map(np.sum, given.weights_of(train, TRAIN))) if given.weights else 0.0,
+            _paths(blanks[TRAIN], "f"),
+            {path for blank in blanks.values() for path in _paths(blank, "iub")},
         )
 
 
+def _blank(rows: Rows) -> tuple[Nest, Nest]:
+    row = rows.take(slice(0, 1))
+    x, y = (
+        nest_map(lambda x: np.zeros_like(x.numpy()), side) for side in (row.inputs, row.targets)
+    )
+    return x, y
+
+
+def _paths(blank: tuple[Nest, Nest], kinds: str) -> set[str]:
+    return {keystr(path) for path, x in tree_leaves_with_path(blank) if x.dtype.kind in kinds}
+
+
 def _hold(part: Part, mean_weight: float) -> None:
-    if isinstance(part.state, InputError):  # on a replacement, whose answers nobody reads
-        raise part.state
-    given, clients, reader = part.state
+    given, outcome = part.state
+    if isinstance(outcome, InputError):  # on a replacement, whose answers nobody reads
+        raise outcome
+    clients, reader = outcome
     data = {split: _unweighted(rows) for split, rows in clients.data.items()}
     with ambient.pinned(clients.default_dtype):
         digests = {

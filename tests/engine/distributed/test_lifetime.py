@@ -2,6 +2,7 @@
 
 import gc
 import os
+import signal
 import subprocess
 import sys
 import threading
@@ -9,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import psutil
 import ray
+import torch
 
 import fedepo
 from fedepo.runs.execution import execute
@@ -92,3 +94,17 @@ def test_a_run_outlasts_the_thread_that_started_ray_and_nothing_is_left():
     assert files <= before[0]
     assert threads <= before[1]
     assert environment == before[3]
+
+
+def test_ctrl_c_while_ray_stops_loses_no_result_of_actors_that_loaded_their_data(monkeypatch):
+    def shutdown(stop=ray.shutdown, **options):
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        stop(**options)
+
+    monkeypatch.setattr(ray, "shutdown", shutdown)
+    try:
+        result = fedepo.train(torch.nn.Linear(1, 1), [lambda: ([[1.0]], [2.0])])
+    except KeyboardInterrupt:  # which would end pytest
+        raise AssertionError("the result is lost") from None
+    assert abs(result.model(torch.ones(1)).item() - 2) < 0.01
+    assert not ray.is_initialized()

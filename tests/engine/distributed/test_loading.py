@@ -1,8 +1,10 @@
 """Data that only the actors load, on a real Ray cluster."""
 
 import os
+import sys
 import threading
 from pathlib import Path
+from types import ModuleType
 
 import numpy as np
 import pandas as pd
@@ -66,14 +68,22 @@ def test_a_callable_that_raises_is_named_and_leaves_no_folder(tmp_path):
     assert not (tmp_path / "run").exists()
 
 
-def test_a_callable_that_cannot_travel_is_called_in_the_driver():
-    lock = threading.Lock()
-    waiting = fedepo.Problem.from_torch(nn.Linear(3, 2), {"north": lambda: lock and rows(0)})
+@pytest.mark.parametrize("words", ['client "north" cannot be sent', "No module named 'unlisted'"])
+def test_a_callable_that_cannot_travel_is_called_in_the_driver(monkeypatch, words):
+    monkeypatch.setitem(sys.modules, "unlisted", ModuleType("unlisted"))
+    held = sys.modules["unlisted"] if "unlisted" in words else threading.Lock()
+    waiting = fedepo.Problem.from_torch(nn.Linear(3, 2), {"north": lambda: held and rows(0)})
     with (
-        pytest.warns(UserWarning, match='driver loads all the data, since client "north" cannot'),
+        pytest.warns(UserWarning, match=f"driver loads all the data, since .*{words}"),
         fedepo.engine.hosts.open_hosts(fedepo.engine.job.Engine()) as hosts,
     ):
         assert waiting.loaded(hosts, 0).clients.table()[1].tolist() == rows(0)[1].tolist()
+
+
+def test_a_loss_that_cannot_travel_is_refused_before_any_data_is_loaded():
+    lock = threading.Lock()
+    with pytest.raises(fedepo.InputError, match="the loss or collate_fn cannot be sent"):
+        fedepo.train(nn.Linear(3, 2), [lambda: 1 / 0], lambda outputs, _: lock and outputs.sum())
 
 
 def test_a_table_that_the_driver_never_reads_gives_the_central_result(tmp_path, monkeypatch):

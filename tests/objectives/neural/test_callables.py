@@ -1,13 +1,17 @@
 """Clients that are callables give the problem that their data would."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
 import torch
+from sklearn.exceptions import InconsistentVersionWarning
 from torch import nn
 
 import fedepo
 from fedepo.errors import ClientError
+from fedepo.objectives.parts import Part
 from tests.parts import Apart
 
 NAMES = ["a", "b", "c"]
@@ -30,14 +34,56 @@ def problem(clients, **options):
 def test_parts_hold_what_the_driver_would_have_sent_them(monkeypatch):
     given = {
         "clients": {name: rows(name) for name in NAMES},
-        "test": {"b": rows("b", 4)},
+        "test": {"a": rows("a", 0), "b": rows("b", 4)},
         "groups": {name: [name, "all"] * 6 for name in NAMES},
-        "test_groups": {"b": ["all", "new", "a", "b"]},
+        "test_groups": {"a": [], "b": ["all", "new", "a", "b"]},
         "sample_weight": {"c": np.arange(1.0, 13)},
     }
     parts = Apart(2, monkeypatch)
     loaded = problem(**{key: lazily(each) for key, each in given.items()}).loaded(parts, 0)
     parts.assert_holds(loaded, problem(**given))
+
+
+def losses(loaded, parts, split="train"):
+    """Of each part's one client, at w = (1, 1, 1, 0)."""
+    found = []
+    for part, members in zip(parts.parts, parts.members, strict=True):
+        clients = loaded.clients.subset(members).holding(part)
+        with clients.open(1, "cpu") as worker:
+            figures = worker.score(np.array([1.0, 1, 1, 0]), np.arange(1), {}).figures
+        found.append(figures[0, clients.splits.index(split), 0])
+    return found
+
+
+@pytest.mark.parametrize("form", [tuple, lambda pair: list(zip(*pair, strict=True))])
+@pytest.mark.parametrize(
+    ("split", "x", "y"), [("train", 1, 1.0), ("train", 1.0, 1), ("train", 1, 5), ("test", 1, 1)]
+)
+def test_one_client_may_have_integers_where_others_have_floats(monkeypatch, form, split, x, y):
+    usual, odd = (np.ones((4, 3)), np.full(4, 0.5)), form((np.full((4, 3), x), np.full(4, y)))
+    clients = {"a": usual, "b": odd if split == "train" else usual}
+    waiting = fedepo.Problem.from_torch(nn.Linear(3, 1), lazily(clients), test=[usual, odd])
+    loaded = waiting.loaded(parts := Apart(2, monkeypatch), 0)
+    assert losses(loaded, parts, split) == [2.5**2, (3 - y) ** 2]
+    assert loaded.fingerprint() == waiting.loaded(Apart(1, monkeypatch), 0).fingerprint()
+    assert loaded.clients.recipe.of(["b"]).replay().state.clients.names == ["b"]
+
+
+def test_a_summed_loss_is_a_mean_even_if_the_largest_client_has_no_event(monkeypatch):
+    clients = {"a": (np.ones((4, 3)), np.ones(4)), "b": (np.ones((9, 3)), np.zeros(9))}
+    waiting = fedepo.Problem.from_torch(
+        nn.Linear(3, 1), lazily(clients), lambda risk, event: (risk[:, 0] ** 2 * event).sum()
+    )
+    assert losses(waiting.loaded(parts := Apart(2, monkeypatch), 0), parts) == [9, 0]
+
+
+def test_a_warning_whose_class_takes_no_text_can_be_repeated_by_the_driver():
+    warning = InconsistentVersionWarning(
+        estimator_name="Scaler", current_sklearn_version="2", original_sklearn_version="1"
+    )
+    [sent] = Part({}).attempt(None, (lambda _: warnings.warn(warning, stacklevel=1), ())).warnings
+    with pytest.warns(UserWarning, match="Scaler from version 1"):
+        warnings.warn(*sent, stacklevel=1)
 
 
 def test_lazy_layers_are_filled_as_from_the_data(monkeypatch):

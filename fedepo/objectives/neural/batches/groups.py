@@ -1,6 +1,7 @@
 """Reads the groups that a user gives in Python, for the rows of each client."""
 
 from collections.abc import Mapping
+from operator import length_hint
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ def labels_from(
     labels = {}
     for split, own in given.items():
         key = "groups" if split == TRAIN else f"{split}_groups"
-        if split not in data and any(each is not None for each in own.values()):
+        if split not in data and any(x is not None and length_hint(x, 1) for x in own.values()):
             raise InputError(f"{key} is given, but there are no {SPLITS[split]} rows.")
         if own and split in data:
             sizes = zip(splits[TRAIN], data[split].sizes.tolist(), strict=True)

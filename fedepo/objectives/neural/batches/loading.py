@@ -97,7 +97,8 @@ def digest_of(data: Any, name: str, reader: Reader) -> str:
     """Of one client's data, whichever clients it is stored with."""
     if data is None:
         return ""
-    dataset = client_dataset(data, name, f'client "{name}"', replace(reader, floats=True))
+    reader = replace(reader, floats=True, promoted=frozenset())
+    dataset = client_dataset(data, name, f'client "{name}"', reader)
     if not len(dataset):
         return ""
     with rng.preserved():

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch.utils._pytree import keystr, tree_map_with_path
 
 from fedepo.arrays import Array
 from fedepo.errors import InputError
@@ -33,9 +34,20 @@ class Reader:
     unnamed: bool = False
     #: Those of the last three that would have changed what has been read so far.
     doubts: set[str] = field(default_factory=set)
+    #: The paths in (inputs, targets) that become floats, because other clients have floats there.
+    promoted: frozenset[str] = frozenset()
 
     def split(self, sample: Any, place: str, collated: bool = False) -> tuple[Nest, Nest | None]:
         """The inputs and the targets, if there are any. Nothing is copied without need."""
+
+        def promote(path: Any, array: Array | None) -> Array | None:
+            wanted = array is not None and keystr(path) in self.promoted
+            return np.asarray(array, self.dtype) if wanted else array
+
+        pair = self._pair(sample, place, collated)
+        return tree_map_with_path(promote, pair) if self.promoted else pair
+
+    def _pair(self, sample: Any, place: str, collated: bool) -> tuple[Nest, Nest | None]:
         if isinstance(sample, Mapping):
             label = next((key for key in _LABELS if key in sample), None)
             rest = {key: sample[key] for key in sample if key != label}

@@ -41,6 +41,8 @@ class Criterion(NamedTuple):
     scored: Callable[[Any, Any], tuple[Tensor, Tensor]] | None = None
     #: (outputs, targets) → each row's own term, if a loss that is not `separable` has such terms.
     unreduced: Callable[[Any, Any], Tensor] | None = None
+    #: Whether a callable was seen to add up its rows. Rows that have no loss cannot show that.
+    sums: bool = False
 
     def outputs(self, model: Callable[..., Any], batch: Batch) -> Any:
         return self.forward(model, batch) if self.forward else call(model, batch.inputs)

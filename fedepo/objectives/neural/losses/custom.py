@@ -114,6 +114,7 @@ def custom_criterion(
         module=module,
         scored=scored,
         unreduced=wrapped.unreduced if by_row else None,
+        sums=wrapped.sums,
     )
 
 
