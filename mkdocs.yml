@@ -51,6 +51,7 @@ nav:
       - adult.md
       - performance.md
       - memory.md
+      - scaling.md
       - The paper: paper.md
   - Project:
       - CHANGELOG.md
