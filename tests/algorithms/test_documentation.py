@@ -54,7 +54,7 @@ def test_table_of_keys_agrees_with_the_classes():
         r"^\| `(.+?)` \| `(\w+)`.* \| (\S+) \|(?: (\S+) to (\S+))? \|$", section, re.M
     )
     spaces = {name: {} for name in re.findall(r"^\| `(\S+)`, `[A-Z]", page, re.M)}
-    assert len(spaces) == 17
+    assert len(spaces) == 19
     for name, key, default, low, high in rows:
         value = getattr(ALGORITHMS[name](), key)
         assert default == (f"{value:g}" if type(value) is float else json.dumps(value)), (name, key)

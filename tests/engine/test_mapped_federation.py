@@ -90,7 +90,7 @@ def test_with_sampling_batches_and_local_steps_the_figures_stay_true(name):
     algorithm = (
         kind(step_size=0.01, local_steps=2) if "local_steps" in kind.field_names() else kind()
     )
-    result = train(10, algorithm=algorithm, rounds=5, clients_per_round=2, batch_size=3)
+    result = train(10, algorithm=algorithm, rounds=15, clients_per_round=2, batch_size=3)
     assert result.worst_weighted_loss == approx(max(shrunk(own_losses(result.w), 10)))
     assert result.w.any()
 

@@ -34,11 +34,13 @@ def ray_parts(sources: Mapping[str, Any], outline: Clients, engine: Engine) -> I
         except Exception as error:
             cause = f'client "{name}" cannot be sent to a Ray actor: {error}.'
             raise NotOnActorsError(cause) from None
+    # Once a job has joined, another Ray node on this machine unpacks its folder anew.
+    folder = str(Path.cwd())
     with ExitStack() as stack:
         stack.enter_context(cluster(engine.address))
         actors = stack.enter_context(closing(Launcher(outline, engine, HAS_SOCKETS)))
         parts = RayParts(sources, actors, engine, stack.close)
-        parts.ask(_enter, str(Path.cwd()))
+        parts.ask(_enter, folder)
         yield parts
 
 

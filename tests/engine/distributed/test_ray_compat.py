@@ -29,7 +29,8 @@ def test_a_missing_name_is_an_error_before_ray_starts(monkeypatch):
 
 
 def test_ray_is_capped_at_the_tested_minor_version():
-    (wanted,) = (each for each in map(Requirement, requires("fedepo")) if each.name == "ray")
+    needed = (each for each in map(Requirement, requires("fedepo")) if not each.marker)
+    (wanted,) = (each for each in needed if each.name == "ray")
     major, minor = map(int, ray.__version__.split(".")[:2])
     assert ray.__version__ in wanted.specifier
     assert f"{major}.{minor + 1}.0" not in wanted.specifier
