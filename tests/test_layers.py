@@ -32,7 +32,7 @@ def imports_of(package):
                 yield from (alias.name.split(".") for alias in node.names)
 
 
-@pytest.mark.parametrize("package", HEIGHT)
+@pytest.mark.parametrize("package", sorted(HEIGHT))
 def test_a_package_imports_only_from_below(package):
     used = {name[1] for name in imports_of(package) if name[0] == "fedepo" and len(name) > 1}
     assert used

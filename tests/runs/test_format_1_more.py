@@ -79,9 +79,10 @@ def assert_same_tables(tables, expected):
         table, column = key.split(".", 1)
         found = [None if pd.isna(cell) or cell == "" else cell for cell in tables[table][column]]
         wanted = [None if cell == "" else cell for cell in values]
-        if column == "settings":  # they follow the order of the class's fields
+        if column == "settings":  # in any order, and less the defaults of later fields
+            later = {"step_decay = 1.0", "weighting = size"}
             found, wanted = (
-                [x and sorted(x.split(", ")) for x in each] for each in (found, wanted)
+                [x and set(x.split(", ")) - later for x in each] for each in (found, wanted)
             )
         if column == "message":  # a loss that rose has since become a diagnosis
             rose = re.compile(".*(above|worse than) the initial.*")

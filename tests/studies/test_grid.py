@@ -20,4 +20,6 @@ def test_two_fields_each_take_every_value_and_fill_all_four_quarters():
 @pytest.mark.parametrize("name", sorted(ALGORITHMS.keys() - {"epo-al-plus"}))
 def test_every_baseline_gets_the_same_number_of_different_settings(name):
     kind = ALGORITHMS[name]
-    assert len({kind(**point) for point in grid(kind.search_space, 9)}) == 9
+    points = grid(kind.search_space, 9)
+    whole = [{k: round(v) if k == "doublings" else v for k, v in each.items()} for each in points]
+    assert len({kind(**point) for point in whole}) == 9
