@@ -68,9 +68,9 @@ def panels(
 
 def render(figure: Figure, formats: Sequence[str]) -> dict[str, bytes]:
     contents = {}
-    if set(formats) != {"svg"}:
-        add_fallbacks(figure)
     for form in formats:
+        if form != "svg" and add_fallbacks(figure):
+            figure.set_layout_engine("constrained")  # the new glyphs have other widths
         file = io.BytesIO()
         figure.savefig(file, format=form, metadata=_NO_DATE.get(form))
         figure.set_layout_engine("none")  # laying out is half the cost, and once is enough

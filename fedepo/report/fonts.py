@@ -12,13 +12,14 @@ from matplotlib.text import Text
 _DEFAULT = "DejaVu Sans"
 
 
-def add_fallbacks(figure: Figure) -> None:
-    """Let a figure's texts fall back on such fonts. An SVG needs none: the browser has its own."""
+def add_fallbacks(figure: Figure) -> bool:
+    """Let a figure's texts fall back on such fonts, and say whether any had to."""
     texts = figure.findobj(Text)
     characters = frozenset("".join(text.get_text() for text in texts)) - {"\n"}
     if missing := _lacking(font_manager.get_font(font_manager.findfont(_DEFAULT)), characters):
         for text in texts:
             text.set_fontfamily([_DEFAULT, *_families_with(missing)])
+    return bool(missing)
 
 
 def _lacking(font: FT2Font, characters: frozenset[str]) -> frozenset[str]:
