@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 from fedepo.algorithms.base import Algorithm
 from fedepo.api.options import Options, run_config
 from fedepo.api.run import output_folder, run_problem, warn_about_groups
+from fedepo.engine.hosts import head_start
 from fedepo.engine.result import Result
 from fedepo.metrics.resolve import Metrics
 from fedepo.objectives.named_clients import Data
@@ -86,12 +87,13 @@ def train(
     if type(device := options.get("device")).__module__ == "torch":
         options["device"] = str(device)
     config, folder = run_config(algorithm, rounds, options, train), output_folder(out, resume)
-    problem = Problem.from_torch(
-        model, clients, loss, validation=validation, test=test, l2=l2, preference=preference,
-        metrics=metrics, generalize=generalize, shrinkage=shrinkage, seed=config.plan.seed,
-        collate_fn=collate_fn, sample_weight=sample_weight, groups=groups,
-        validation_groups=validation_groups, test_groups=test_groups, fair_to=fair_to,
-    )  # fmt: skip
-    with open_given(problem, config, folder if resume else None) as problem:
-        warn_about_groups(problem)
-        return run_problem(problem, config, folder, resume)
+    with head_start(config.engine, torch=True):
+        problem = Problem.from_torch(
+            model, clients, loss, validation=validation, test=test, l2=l2, preference=preference,
+            metrics=metrics, generalize=generalize, shrinkage=shrinkage, seed=config.plan.seed,
+            collate_fn=collate_fn, sample_weight=sample_weight, groups=groups,
+            validation_groups=validation_groups, test_groups=test_groups, fair_to=fair_to,
+        )  # fmt: skip
+        with open_given(problem, config, folder if resume else None) as problem:
+            warn_about_groups(problem)
+            return run_problem(problem, config, folder, resume)

@@ -2,16 +2,27 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
 
 from fedepo.engine.diagnoses.leakage import found_on_actors
+from fedepo.engine.distributed.cluster import preloading
 from fedepo.engine.job import Engine
 from fedepo.errors import NotOnActorsError
 from fedepo.objectives.clients import Clients
 from fedepo.objectives.parts import Hosts, Parts
 from fedepo.objectives.problem import Problem
+
+#: All that an actor imports for torch clients.
+_TORCH_CLIENTS = "fedepo.objectives.neural.callables"
+
+
+def head_start(engine: Engine, torch: bool) -> AbstractContextManager[None]:
+    """Let the actors of a run inside do their imports while the driver reads and checks."""
+    if engine.backend == "local":
+        return nullcontext()
+    return preloading(engine.address, *[_TORCH_CLIENTS] * torch)
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from fedepo.arrays import digest
 from fedepo.data.base import Impute, Source, Task, UserFiles
 from fedepo.data.federate import FederatedData, federate, federate_pool
 from fedepo.data.tables.source import Table
-from fedepo.engine.hosts import open_hosts
+from fedepo.engine.hosts import head_start, open_hosts
 from fedepo.errors import InputError
 from fedepo.objectives.anchors import AnchorFamily
 from fedepo.objectives.clients import Unloaded
@@ -45,7 +45,8 @@ def open_problem(scenario: Scenario, resumed: Path | None) -> Iterator[Problem]:
     """The problem for one run inside. Where they can, that run's actors have read its rows."""
     table = scenario.data
     if not isinstance(table, Table):
-        yield build_problem(scenario)
+        with head_start(scenario.engine, torch=not isinstance(table, AnchorFamily)):
+            yield build_problem(scenario)
         return
     choices = table.read_on_actors, began_on_actors(resumed), scenario.engine.backend == "ray"
     files = files_by_client(table) if next(x for x in choices if x is not None) else {}
@@ -59,7 +60,7 @@ def open_problem(scenario: Scenario, resumed: Path | None) -> Iterator[Problem]:
         encode = partial(federate_pool, *_arguments(scenario, 0.0))
         return _problem(scenario, read_in_parts(parts, list(files), table, encode), parts)
 
-    with open_hosts(scenario.engine) as hosts:
+    with head_start(scenario.engine, torch=True), open_hosts(scenario.engine) as hosts:
         outline = Unloaded(list(files), sizes_of(files))
         yield hosts.load(build, files, outline) if files else build_problem(scenario)
 
@@ -67,7 +68,8 @@ def open_problem(scenario: Scenario, resumed: Path | None) -> Iterator[Problem]:
 @contextmanager
 def open_given(problem: Problem, config: RunConfig, resumed: Path | None) -> Iterator[Problem]:
     """The same for a problem from Python, whose callables are called."""
-    with open_hosts(config.engine) as hosts:
+    torch = problem.clients.has_rows or problem.load is not None
+    with head_start(config.engine, torch), open_hosts(config.engine) as hosts:
         yield problem.loaded(None if began_on_actors(resumed) is False else hosts, config.plan.seed)
 
 

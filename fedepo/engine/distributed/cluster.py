@@ -8,24 +8,33 @@ import socket
 import sys
 import tempfile
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
+from functools import partial
+from importlib import import_module
 from pathlib import Path
+from typing import Generic, TypeVar
 
 from fedepo.engine.distributed import ray_compat
+from fedepo.engine.distributed.fork_server import FORKS, ForkServer
 from fedepo.engine.distributed.reaper import reaping
 from fedepo.errors import InputError
 
 _ANSWER_SECONDS = 3.0
 #: A socket's path holds 107 bytes, or 103 on macOS. Our folder takes 16 of them, and Ray 64.
 _LONGEST_TEMP_PATH = (103 if sys.platform == "darwin" else 107) - 16 - 64
-#: Ray would keep the logs of every ended actor open, up to 200 files.
-_FEW_OPEN_LOGS = {"RAY_LOG_MONITOR_MAX_OPEN_FILES": "12"}
+_PRIVATE_VARIABLES = {
+    "RAY_AUTH_MODE": "token",
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_worker_niceness": "0",  # at Ray's 15, any other busy process starves the actors
+}
 #: What an HTTP/2 client says first (RFC 9113, 3.4). A server answers with a SETTINGS frame.
 _SETTINGS = b"\x04"
 _HTTP2_GREETING = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + bytes(3) + _SETTINGS + bytes(5)
 
+T = TypeVar("T")
 _log = logging.getLogger("fedepo")
 
 
@@ -37,9 +46,9 @@ def cluster(address: str | None = None) -> Iterator[None]:
     joins the cluster at `address`, or else at the variable `RAY_ADDRESS`, which `ray job submit`
     sets. With neither it starts a private one, and stops it on exit.
     """
-    import ray
+    with preloading(address), _CONNECTION.held(partial(_connect, address)):
+        import ray
 
-    with _CONNECTION.held(address):
         connected = ray.get_runtime_context().gcs_address
         if address not in (None, "auto") and not _same_server(address, connected):
             raise InputError(
@@ -50,9 +59,20 @@ def cluster(address: str | None = None) -> Iterator[None]:
 
 def starts_private(address: str | None) -> bool:
     """Whether `cluster(address)` would now start Ray on this machine."""
-    import ray
+    ray = sys.modules.get("ray") and import_module("ray")  # another thread may be importing it
+    return not (ray and ray.is_initialized()) and address is None and _from_environment() is None
 
-    return not ray.is_initialized() and address is None and _from_environment() is None
+
+@contextmanager
+def preloading(address: str | None, *modules: str) -> Iterator[None]:
+    """Have a private cluster's workers import these while the driver goes on. Ray is not started.
+
+    They must be fedepo's, or of its dependencies: the user's code may not survive a fork.
+    """
+    with ExitStack() as stack:
+        if FORKS and (starts_private(address) or _FORK_SERVER.in_use):
+            stack.enter_context(_FORK_SERVER.held(_open_fork_server)).preload(*modules)
+        yield
 
 
 def _from_environment() -> str | None:
@@ -61,49 +81,57 @@ def _from_environment() -> str | None:
     return None if address in ("", "local") or "://" in address else address
 
 
-class _Connection:
-    """This process's one connection to Ray. It lasts until its last user, in any thread, is done.
-
-    A thread of its own opens and closes it. Linux ends Ray's processes with the *thread* that
-    started them; and there Ray can neither take over SIGTERM nor be interrupted half started.
-    """
+class _Shared(Generic[T]):
+    """What a process has one of. It lasts until its last user, in any thread, is done."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._users = 0
-        self._opened = ExitStack()
+
+    @property
+    def in_use(self) -> bool:
+        return self._users > 0
 
     @contextmanager
-    def held(self, address: str | None) -> Iterator[None]:
+    def held(self, open: Callable[[ExitStack], T]) -> Iterator[T]:
         with self._lock:
             if not self._users:
-                self._opened = self._open(address)
+                with ExitStack() as stack:
+                    self._value, self._opened = open(stack), stack.pop_all()
             self._users += 1
         try:
-            yield
+            yield self._value
         finally:
             with self._lock:
                 self._users -= 1
                 if not self._users:
                     self._opened.close()
 
-    def _open(self, address: str | None) -> ExitStack:
-        import ray
 
-        with ExitStack() as stack:
-            stack.enter_context(ray_compat.quiet_notices())
-            if not ray.is_initialized():
-                ready: Future[None] = Future()
-                done = threading.Event()
-                keeper = threading.Thread(target=_keep, args=(address, ready, done), daemon=True)
-                keeper.start()
-                stack.callback(keeper.join)
-                stack.callback(done.set)
-                ready.result()
-            return stack.pop_all()
+_CONNECTION, _FORK_SERVER = _Shared[None](), _Shared[ForkServer]()
 
 
-_CONNECTION = _Connection()
+def _open_fork_server(stack: ExitStack) -> ForkServer:
+    return stack.enter_context(closing(ForkServer(_PRIVATE_VARIABLES)))
+
+
+def _connect(address: str | None, stack: ExitStack) -> None:
+    """A thread of its own opens and closes the connection to Ray.
+
+    Linux ends Ray's processes with the *thread* that started them; and there Ray can neither take
+    over SIGTERM nor be interrupted half started.
+    """
+    import ray
+
+    stack.enter_context(ray_compat.quiet_notices())
+    if not ray.is_initialized():
+        ready: Future[None] = Future()
+        done = threading.Event()
+        keeper = threading.Thread(target=_keep, args=(address, ready, done), daemon=True)
+        keeper.start()
+        stack.callback(keeper.join)
+        stack.callback(done.set)
+        ready.result()
 
 
 def _keep(address: str | None, ready: Future[None], done: threading.Event) -> None:
@@ -116,8 +144,7 @@ def _keep(address: str | None, ready: Future[None], done: threading.Event) -> No
                     _join(named, "RAY_ADDRESS", stack)
                     _log.warning("Joined the Ray cluster that RAY_ADDRESS names (%s).", named)
                 else:
-                    with ray_compat.in_own_process_groups(), _environment(**_FEW_OPEN_LOGS):
-                        folder = _start(stack)
+                    folder = _start(stack)
                     guard.enter_context(reaping(_processes(), folder))
         except BaseException as error:
             ready.set_exception(error)
@@ -145,19 +172,14 @@ def _start(stack: ExitStack) -> str:
 
     # A token in the environment keeps authentication on without a file in the user's home.
     stack.callback(ray_compat.reload_authentication)
-    stack.enter_context(
-        _environment(
-            RAY_AUTH_MODE="token",
-            RAY_AUTH_TOKEN=secrets.token_hex(32),
-            RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0",
-            RAY_USAGE_STATS_ENABLED="0",
-            RAY_worker_niceness="0",  # at Ray's 15, any other busy process starves the actors
-        )
-    )
+    stack.enter_context(_environment(RAY_AUTH_TOKEN=secrets.token_hex(32), **_PRIVATE_VARIABLES))
     ray_compat.reload_authentication()
     stack.enter_context(ray_compat.on_loopback())
+    forks = stack.enter_context(_FORK_SERVER.held(_open_fork_server)) if FORKS else None
     stack.callback(_shut_down)
-    ray_compat.init_private(folder, cores())
+    with ray_compat.with_stand_ins(forks.listen(folder) if forks else None):
+        ray_compat.init_private(folder, cores())
+    stack.enter_context(ray_compat.printing_logs())
     return folder
 
 

@@ -3,12 +3,15 @@
 import logging
 import os
 import re
+import subprocess
+import sys
+import threading
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from functools import partial
+from contextlib import AbstractContextManager, contextmanager, suppress
+from pathlib import Path
 from pkgutil import resolve_name
+from types import SimpleNamespace
 from typing import Any
-from unittest import mock
 
 from fedepo.errors import RunError
 
@@ -16,7 +19,11 @@ from fedepo.errors import RunError
 PRIVATE = {
     "api server": "ray._private.node:Node.start_api_server",
     "autoscaler": "ray._private.node:Node.start_monitor",
-    "extras": "ray._private.utils:get_dashboard_dependency_error",
+    "log process": "ray._private.node:Node.start_log_monitor",
+    "log monitor": "ray._private.log_monitor:LogMonitor",
+    "log printer": "ray._private.ray_logging:global_worker_stdstream_dispatcher.emit",
+    "persist port": "ray._raylet:persist_port",
+    "worker": "ray._private.workers.default_worker:initialize_default_worker",
     "multi-node": "ray._private.ray_constants:ENABLE_RAY_CLUSTER",
     "no signal handler": "ray._private.ray_constants:RAY_DISABLE_FAILURE_SIGNAL_HANDLER",
     "popen": "ray._private.services:ConsolePopen",
@@ -27,6 +34,15 @@ PRIVATE = {
     "config": "ray._raylet:Config.initialize",
     "tokens": "ray._raylet:AuthenticationTokenLoader",
 }
+#: What a worker has imported by the time that it runs an actor.
+WORKER_MODULES = (PRIVATE["worker"].partition(":")[0],)
+_DASHBOARD_PORTS = ("metrics_agent_port", "metrics_export_port", "dashboard_agent_listen_port")
+_STAND_IN = (sys.executable, "-P", str(Path(__file__).with_name("stand_in.py")))
+_LOG_SECONDS = 0.1
+#: Ray would keep the logs of every ended actor open, up to 200 files.
+_OPEN_LOGS = 12
+#: A worker that never stops printing must not keep the cluster up.
+_LAST_LOG_PASSES = 20
 _HANDLED = re.compile(
     "A worker died or was killed|has been marked dead|Raylet is terminated"
     "|worker processes have been started"
@@ -46,9 +62,19 @@ def private(key: str) -> Any:
         ) from None
 
 
-def _patched(key: str, value: Any) -> AbstractContextManager[Any]:
-    private(key)
-    return mock.patch(PRIVATE[key].replace(":", "."), value)
+@contextmanager
+def _patched(key: str, value: Any) -> Iterator[None]:
+    before = private(key)
+    path, _, name = PRIVATE[key].replace(":", ".").rpartition(".")
+    setattr(owner := resolve_name(path), name, value)
+    try:
+        yield
+    finally:
+        setattr(owner, name, before)
+
+
+def _left_out(key: str) -> AbstractContextManager[None]:
+    return _patched(key, lambda *_, **__: None)
 
 
 def init_private(folder: str, cpus: int) -> None:
@@ -57,11 +83,11 @@ def init_private(folder: str, cpus: int) -> None:
 
     # Ray's API server asks cloud-metadata addresses for its provider even with the dashboard
     # and usage stats off, and `ray.init` has no option to leave it out. Nothing here needs it,
-    # or the autoscaler's monitor, or the HTTP servers that the agent opens under ray[default].
+    # or the autoscaler's monitor.
     with (
-        _patched("api server", mock.Mock()),
-        _patched("autoscaler", mock.Mock()),
-        _patched("extras", ImportError),
+        _left_out("api server"),
+        _left_out("autoscaler"),
+        _left_out("log process"),  # see `printing_logs`
     ):
         ray.init(
             address="local",
@@ -83,11 +109,81 @@ def without_signal_handler() -> AbstractContextManager[Any]:
     return _patched("no signal handler", True)
 
 
-def in_own_process_groups() -> AbstractContextManager[Any]:
-    """A SIGTERM to our process group would stall Ray's processes for ten seconds, and us too."""
-    if os.name != "posix":
-        return nullcontext()
-    return _patched("popen", partial(private("popen"), process_group=0))
+def with_stand_ins(fork_server: str | None) -> AbstractContextManager[Any]:
+    """Ray's processes start in groups of their own, and its raylet starts only what is needed.
+
+    A SIGTERM to our process group would stall them for ten seconds, and us too.
+    """
+    popen = private("popen")
+
+    def start(command: list[str], **options: Any) -> Any:
+        if Path(command[0]).name == "raylet":
+            command = _lean_raylet(command, fork_server)
+            options["env"] |= {"RAY_enable_pipe_based_agent_to_parent_health_check": "1"}
+        return popen(command, **options, process_group=0)
+
+    return _patched("popen", start)
+
+
+def _lean_raylet(command: list[str], fork_server: str | None) -> list[str]:
+    """Each of its two agents is a Python that imports Ray, and it waits for both."""
+    flags = dict(each.removeprefix("--").partition("=")[::2] for each in command[1:])
+    folder, node = flags["session_dir"], flags["node_id"]
+
+    def behind(flag: str, *arguments: str) -> dict[str, str]:
+        return {flag: f"{subprocess.list2cmdline([*_STAND_IN, *arguments])} {flags[flag]}"}
+
+    for name in _DASHBOARD_PORTS:
+        private("persist port")(folder, node, name, -1)  # not in use
+    changed = {"dashboard_agent_command": "cat"}  # which ends with the raylet's pipe
+    port = str(Path(folder, f"runtime_env_agent_port_{node}")), "--runtime-env-agent-port"
+    changed |= behind("runtime_env_agent_command", "agent", flags["node_ip_address"], *port)
+    if fork_server:  # a worker that is forked ahead of need would lack what is preloaded later
+        changed |= behind("python_worker_command", "worker", fork_server)
+        changed |= {"num_prestart_python_workers": "0"}
+    return [*command, *(f"--{flag}={value}" for flag, value in changed.items())]
+
+
+def worker_script(command: list[str]) -> list[str]:
+    """Of the raylet's command for a worker, the script that it leads to, with its arguments."""
+    start = command.index(private("worker").__code__.co_filename)
+    return [each for each in command[start:] if not each.startswith("--language=")]
+
+
+@contextmanager
+def printing_logs() -> Iterator[None]:
+    """Show what a private cluster's workers print. Ray would keep a process for that."""
+    import psutil
+
+    node, show, done = private("node"), private("log printer"), threading.Event()
+    here = node.node_ip_address
+    printer = SimpleNamespace(publish_logs=lambda data: show(data | {"localhost": here}))
+    monitor = private("log monitor")(
+        here, node.get_logs_dir_path(), printer, psutil.pid_exists, _OPEN_LOGS
+    )
+
+    def print_new() -> bool:
+        with suppress(OSError):
+            monitor.update_log_filenames()
+            monitor.open_closed_files()
+            return bool(monitor.check_log_files_and_publish_updates())
+        return False
+
+    def follow() -> None:
+        while not done.wait(0 if print_new() else _LOG_SECONDS):
+            pass
+        for _ in range(_LAST_LOG_PASSES):
+            if not print_new() and monitor.can_open_more_files:
+                break
+        for log in monitor.open_file_infos:
+            log.file_handle.close()
+
+    (follower := threading.Thread(target=follow, daemon=True)).start()
+    try:
+        yield
+    finally:
+        done.set()
+        follower.join()
 
 
 @contextmanager

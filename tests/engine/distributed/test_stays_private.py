@@ -23,9 +23,13 @@ def record_and_refuse(event, arguments):
             print(host, file=log)
         raise ConnectionRefusedError("refused by the stand-in")
 
+def sign_in():
+    with open(os.environ["WATCHED"], "a") as log:
+        print(os.getpid(), file=log)
+
 sys.addaudithook(record_and_refuse)
-with open(os.environ["WATCHED"], "a") as log:
-    print(os.getpid(), file=log)
+sign_in()
+os.register_at_fork(after_in_child=sign_in)  # a fork keeps the hook
 """
 
 RUN = """
