@@ -16,7 +16,7 @@ from fedepo.algorithms.options import (
     OptimizerName,
     ScheduleName,
 )
-from fedepo.algorithms.plus import first_order, quasi_newton
+from fedepo.algorithms.plus import first_order, quasi_newton, sqp
 from fedepo.algorithms.plus.first_order import FirstOrderState
 from fedepo.algorithms.plus.quasi_newton import QuasiNewtonState
 from fedepo.algorithms.plus.record import STALLED_ROUNDS, Record
@@ -46,6 +46,8 @@ class EPOALPlus(Algorithm):
 
     #: Minimise the mean of this worst share of the clients instead of the single worst.
     worst_share: Share | None = None
+    #: For a linear model with exact losses: whether clients send their features' second moments.
+    precondition: bool = True
 
     #: SGD steps, or passes over its rows, that a client takes in a round. Their size is automatic.
     local_steps: Size = 1
@@ -81,7 +83,9 @@ class EPOALPlus(Algorithm):
             return
         # Stored scenarios name either form of Prodigy, as the default of their day.
         optimizer = "prodigy" if self.optimizer == "prodigy" else EPOALPlus.optimizer
-        default = EPOALPlus(worst_share=self.worst_share, optimizer=optimizer).to_table()
+        default = EPOALPlus(
+            worst_share=self.worst_share, precondition=self.precondition, optimizer=optimizer
+        ).to_table()
         if changed := [key for key, value in self.to_table().items() if value != default.get(key)]:
             raise InputError(
                 f"algorithm.{changed[0]} has no effect here: with exact losses, epo-al-plus finds "
@@ -95,7 +99,9 @@ class EPOALPlus(Algorithm):
     def step(self, state: PlusState, clients: Federation) -> PlusState:
         cap = self._cap(len(clients.setting.names))
         if isinstance(state, QuasiNewtonState):
-            return quasi_newton.step(state, clients, cap)
+            if self.precondition and clients.setting.linear and state.record.losses is None:
+                state = sqp.prepared(state, clients)
+            return (sqp if state.sqp else quasi_newton).step(state, clients, cap)
         return first_order.step(state, clients, cap, self, self.step_size or 1.0)
 
     def answer(self, state: PlusState) -> Answer:

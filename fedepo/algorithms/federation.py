@@ -34,6 +34,8 @@ class Setting(NamedTuple):
     unit: str = "client"
     #: The sizes of the parameter tensors that make up w, in order. Empty for plain functions.
     layers: Sequence[int] = ()
+    #: Whether w is one linear layer, its weights and then any bias, under a convex loss.
+    linear: bool = False
 
 
 class Federation(Protocol):

@@ -197,6 +197,14 @@ class Round:
         self._receive(result)
         return result.updates.astype(np.float64, copy=False)
 
+    def feature_moments(self) -> tuple[Floats, Floats]:
+        """For a linear model: the means of `FeatureMoments` over all clients' rows."""
+        rows, sums, products = self._channel.worker.feature_moments()
+        distinct = (products.size + len(sums)) // 2  # a symmetric matrix, or its diagonal
+        senders = self._channel.senders(0) or len(self._channel.everyone)
+        self._channel.numbers += senders * (1 + len(sums) + distinct)
+        return sums / rows, products / rows
+
     def held_out_moments(self, w: Floats) -> Floats:
         """For `generalize`: every client's `Worker.loss_moments` on its first fold."""
         senders, count = self._channel.senders(0), len(self._channel.everyone)

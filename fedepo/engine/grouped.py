@@ -12,7 +12,7 @@ from fedepo.errors import InputError
 from fedepo.local_work import LocalResult, LocalWork
 from fedepo.objectives.linear import LinearForm, LinearReply
 from fedepo.objectives.local_updates import gather
-from fedepo.objectives.worker import Buffers, Sampler, Scores, Variant, Worker
+from fedepo.objectives.worker import Buffers, FeatureMoments, Sampler, Scores, Variant, Worker
 
 
 class GroupChannel(Channel):
@@ -38,7 +38,7 @@ class GroupsAsClients(Worker):
     def __init__(self, job: Job, clients: Worker) -> None:
         assert job.group_cells is not None
         self._plan, self._cells, self._clients = job.plan, job.group_cells, clients
-        self._dtype = job.dtype
+        self._dtype, self._linear = job.dtype, job.setting.linear
         self._everyone = np.arange(self._cells.shape[0])
 
     def sampled(self, round: int) -> Indices:
@@ -66,7 +66,10 @@ class GroupsAsClients(Worker):
         return np.asarray(self._clients.by_group("gradient", clients, spread / mass))
 
     def gradients(self) -> Floats:
-        groups = np.arange(len(self._last[1]))
+        clients, members, mass = self._last
+        if self._linear:
+            return np.asarray((self._clients.by_group("gradients", clients).T / mass).T[members])
+        groups = np.arange(len(members))
         return np.array([self.weighted_gradient(1.0 * (groups == each)) for each in groups])
 
     def train(
@@ -120,6 +123,9 @@ class GroupsAsClients(Worker):
     ) -> LinearReply:
         sizes = self._ask("linear_sizes", left_out)
         return LinearReply(*self._ask("linear_fits", form, w, left_out, weights, sizes))
+
+    def feature_moments(self) -> FeatureMoments:
+        return self._clients.feature_moments()
 
     def _ask(self, request: str, *arguments: Any) -> Any:
         return self._clients.by_group(request, self._everyone, *arguments)

@@ -191,6 +191,7 @@ def make_job(problem: Problem, algorithm: Algorithm, plan: Plan) -> Job:
         tolerance=plan.tolerance,
         batch_size=plan.batch_size,
         layers=clients.layers,
+        linear=clients.linear,
     )
     if noisy and plan.tolerance is not None:
         raise InputError(

@@ -55,6 +55,15 @@ class Scores(NamedTuple):
     tallies: Array
 
 
+class FeatureMoments(NamedTuple):
+    """Sums over the rows x that a linear layer is given. With a bias, x ends in a 1."""
+
+    rows: int
+    sums: Floats
+    #: Σ x xᵀ; for many features, only its diagonal.
+    products: Floats
+
+
 class Worker(ABC):
     """Clients that compute together. `members` are rising indices into the worker."""
 
@@ -110,6 +119,10 @@ class Worker(ABC):
         self, models: Sequence[tuple[Floats, Buffers]], members: Indices, rows: int | str
     ) -> Floats:
         """Σ z zᵀ by member and half of a fold or split, with z = (1, a row's loss by model)."""
+        raise NotImplementedError
+
+    def feature_moments(self) -> FeatureMoments:
+        """Of all the clients' training rows. Asked once, of a model that is one linear layer."""
         raise NotImplementedError
 
     def by_group(self, request: str, members: Indices, *arguments: Any) -> Any:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fedepo.algorithms.plus.preconditioner import Preconditioner
 from fedepo.arrays import Floats
 
 _MOST_PAIRS = 100
@@ -29,6 +30,8 @@ class Curvature(NamedTuple):
     metric: Floats | float = 1.0
     #: Σ Δg² for each parameter, which grows with the square of its unit.
     stiffness: Floats | float = 0.0
+    #: For a linear model, what takes the place of `metric`.
+    preconditioner: Preconditioner | None = None
 
     def learn(self, step: Floats, change: Floats) -> "Curvature":
         """Add a pair with sᵀΔg > 0, and forget the oldest when the memory is full."""
@@ -36,7 +39,11 @@ class Curvature(NamedTuple):
         keep = max(keep, min(_FEW_PAIRS, _BUDGET_BYTES // (2 * step.nbytes)), _FEWEST_PAIRS)
         # The usual sᵀΔg / ‖Δg‖² is set by the stiffest directions, which a long memory already
         # covers. ‖s‖ / ‖Δg‖ is larger, and halves the rounds on badly conditioned problems.
-        scale = math.sqrt(step @ (step / self.metric)) / math.sqrt(change @ (change * self.metric))
+        if known := self.preconditioner:
+            scale = known.length(step) / float(np.linalg.norm(known.whiten(change)))
+        else:
+            metric = self.metric
+            scale = math.sqrt(step @ (step / metric)) / math.sqrt(change @ (change * metric))
         if self.steps:
             scale = scale**_SCALE_SMOOTHING * self.scale ** (1 - _SCALE_SMOOTHING)
         product = float(step @ change)
@@ -47,6 +54,7 @@ class Curvature(NamedTuple):
             (*self.products, product),
             self.metric,
             self.stiffness + change**2,
+            self.preconditioner,
         ).newest(keep)
 
     def newest(self, count: int) -> "Curvature":
@@ -61,7 +69,7 @@ class Curvature(NamedTuple):
 
         None if that has been done, or if the parameters that hold the gradient share one unit.
         """
-        if np.ndim(self.metric) or not np.any(self.stiffness):
+        if self.preconditioner or np.ndim(self.metric) or not np.any(self.stiffness):
             return None
         squares = self.stiffness + gradient**2
         metric = squares.max() / np.where(squares > 0, squares, squares.max())
@@ -78,7 +86,19 @@ class Curvature(NamedTuple):
         for step, change, product in reversed(pairs):
             parts.append(step.dot(direction) / product)
             direction -= parts[-1] * change
+        if self.preconditioner:
+            direction = self.preconditioner.solve(direction)
         direction *= self.scale * self.metric
         for (step, change, product), part in zip(pairs, reversed(parts), strict=True):
             direction += (part - change.dot(direction) / product) * step
         return direction
+
+    def factor(self, gradients: Floats) -> Floats:
+        """Z with Z Zᵀ = G H Gᵀ, for a preconditioned model and one gradient in each row of G."""
+        assert self.preconditioner is not None
+        shape = len(self.steps), gradients.shape[1]
+        steps, changes = np.reshape(self.steps, shape), np.reshape(self.changes, shape)
+        # The first loop of `direction`, for all the rows at once.
+        parts = np.linalg.solve(np.triu(steps @ changes.T), steps @ gradients.T).T
+        rest = self.preconditioner.whiten(gradients - parts @ changes)
+        return np.hstack([math.sqrt(self.scale) * rest, parts * np.sqrt(self.products)])

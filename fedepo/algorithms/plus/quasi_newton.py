@@ -13,7 +13,7 @@ from fedepo.algorithms.plus.record import STALLED_ROUNDS, Record
 from fedepo.algorithms.simplex import worst_mean
 from fedepo.arrays import Floats
 
-_ARMIJO = 1e-4
+ARMIJO = 1e-4
 _WOLFE = 0.9
 _ROUNDING_UNITS = 100
 _STRETCH = 4.0
@@ -44,6 +44,13 @@ class QuasiNewtonState(NamedTuple):
     length: float = 1.0
     rejections: int = 0
     curvature: Curvature = Curvature()
+    #: Whether `sqp.step` takes the steps. Then `base.merit` is the objective to be beaten.
+    sqp: bool = False
+
+    @property
+    def started(self) -> bool:
+        """Whether `base` has been evaluated."""
+        return self.base.merit < math.inf
 
     def answer(self) -> Answer:
         best = self.record
@@ -51,6 +58,31 @@ class QuasiNewtonState(NamedTuple):
             return Answer(self.w, best.dual)
         residuals = {"stationarity": best.stationarity, "complementarity": best.complementarity}
         return Answer(best.w, best.dual, best.losses, best.lower_bound(), residuals)
+
+    def restarted(self, w: Floats) -> "QuasiNewtonState":
+        """With `first_round` to come next, at this model."""
+        return self._replace(base=self.base._replace(w=w, merit=math.inf), length=0.0)
+
+    def with_trial_point(self, setting: Setting) -> "QuasiNewtonState":
+        return self._replace(w=_rounded(self.base.w + self.length * self.direction, setting))
+
+    def backtracked(self, rise: float, promised: float) -> "QuasiNewtonState":
+        """To the minimum of the parabola through a rejected point, which lies `rise` higher."""
+        factor = _RETREAT
+        if rise < math.inf:
+            factor = float(np.clip(np.nan_to_num(promised / (2 * (rise + promised))), *_SHRINK))
+        return self._replace(length=self.length * factor, rejections=self.rejections + 1)
+
+    def rounding(self) -> float:
+        """How much of a change in the merit may be rounding."""
+        size = float(self.base.y @ np.abs(self.base.weighted))
+        return _ROUNDING_UNITS * self.record.precision * size
+
+    def unmoved(self) -> bool:
+        return bool((self.w == self.base.w).all())
+
+    def beyond_rounding(self, move: Floats) -> bool:
+        return bool((np.abs(move) > 4 * self.record.precision * np.abs(self.base.w)).any())
 
 
 def init(w: Floats, clients: Federation) -> QuasiNewtonState:
@@ -60,14 +92,10 @@ def init(w: Floats, clients: Federation) -> QuasiNewtonState:
 
 def step(state: QuasiNewtonState, clients: Federation, cap: float) -> QuasiNewtonState:
     """Evaluate the trial point, accept or reject it, and choose the next."""
-    if state.record.losses is None:
-        state = _first_round(state, clients, cap)
-    else:
-        state = _trial(state, clients, cap)
+    state = (_trial if state.started else first_round)(state, clients, cap)
     if state.record.idle >= STALLED_ROUNDS or state.record.converged(clients.setting):
         state = _second_opinion(state, clients.setting)
-    w = _rounded(state.base.w + state.length * state.direction, clients.setting)
-    return state._replace(w=w)
+    return state.with_trial_point(clients.setting)
 
 
 def _second_opinion(state: QuasiNewtonState, setting: Setting) -> QuasiNewtonState:
@@ -90,7 +118,8 @@ def _second_opinion(state: QuasiNewtonState, setting: Setting) -> QuasiNewtonSta
     )
 
 
-def _first_round(state: QuasiNewtonState, clients: Federation, cap: float) -> QuasiNewtonState:
+def first_round(state: QuasiNewtonState, clients: Federation, cap: float) -> QuasiNewtonState:
+    """Make the trial point the base, and guess the penalty and the first step's length."""
     losses = clients.losses(state.w)
     state = state._replace(record=state.record.with_round(losses, clients.setting))
     weighted, p = clients.preference * losses, state.multipliers.p
@@ -99,14 +128,24 @@ def _first_round(state: QuasiNewtonState, clients: Federation, cap: float) -> Qu
         return state._replace(direction=np.full_like(state.w, np.nan))
     multipliers = Multipliers(p, first_penalty(weighted, slope))
     point = _point(state.w, weighted, multipliers, clients, cap)
-    curvature = Curvature(1 / (float(np.linalg.norm(point.gradient)) or slope or 1.0))
-    return state._replace(
-        record=_recorded(state.record, point, losses, clients.setting, cap),
+    scale = 1 / (float(np.linalg.norm(point.gradient)) or slope or 1.0)
+    size = float(point.y @ np.abs(weighted))
+    if known := state.curvature.preconditioner:  # the step of a parabola whose minimum is zero
+        squares = float(np.square(known.whiten(point.gradient)).sum())
+        scale = 2 * size / squares if size and squares else 1.0
+    curvature = Curvature(scale, preconditioner=known)
+    state = state._replace(
+        record=recorded(state.record, point, losses, clients.setting, cap),
         multipliers=multipliers,
         base=point,
         direction=curvature.direction(point.gradient),
+        length=1.0,
         curvature=curvature,
     )
+    # On raw features, random weights saturate the loss. It is convex, so any start will do.
+    if known and point.gradient @ point.w > size / 2:
+        return state.restarted(np.zeros_like(point.w))
+    return state
 
 
 def _trial(state: QuasiNewtonState, clients: Federation, cap: float) -> QuasiNewtonState:
@@ -115,27 +154,21 @@ def _trial(state: QuasiNewtonState, clients: Federation, cap: float) -> QuasiNew
     state = state._replace(record=state.record.with_round(losses, setting))
     weighted = clients.preference * losses
     if not np.isfinite(weighted).all():
-        return _shortened(state, _RETREAT)
+        return state.backtracked(math.inf, 0.0)
     merit, _ = state.multipliers.merit(weighted, cap)
     promised = -state.length * float(base.gradient @ state.direction)
-    accepted = merit <= base.merit - _ARMIJO * promised or (state.w == base.w).all()
+    accepted = merit <= base.merit - ARMIJO * promised or state.unmoved()
     # Where rounding can hide the decrease, the slope at the trial point decides instead.
-    size = float(base.y @ np.abs(base.weighted))
-    unclear = merit <= base.merit + _ROUNDING_UNITS * state.record.precision * size
+    unclear = merit <= base.merit + state.rounding()
     if accepted or unclear or worst_mean(weighted, cap) < state.record.objective:
         point = _point(state.w, weighted, state.multipliers, clients, cap)
         if not math.isfinite(point.gradient @ point.gradient):
-            return _shortened(state, _RETREAT)
-        state = state._replace(record=_recorded(state.record, point, losses, setting, cap))
+            return state.backtracked(math.inf, 0.0)
+        state = state._replace(record=recorded(state.record, point, losses, setting, cap))
         overshoot = state.length * float(point.gradient @ state.direction)
         if accepted or (unclear and overshoot <= _WOLFE * promised):
             return _moved(_learned(state, point), point, clients, cap)
-    parabola_minimum = promised / (2 * (merit - base.merit + promised))
-    return _shortened(state, float(np.clip(np.nan_to_num(parabola_minimum), *_SHRINK)))
-
-
-def _shortened(state: QuasiNewtonState, factor: float) -> QuasiNewtonState:
-    return state._replace(length=state.length * factor, rejections=state.rejections + 1)
+    return state.backtracked(merit - base.merit, promised)
 
 
 def _learned(state: QuasiNewtonState, point: Point) -> QuasiNewtonState:
@@ -146,8 +179,7 @@ def _learned(state: QuasiNewtonState, point: Point) -> QuasiNewtonState:
     timid = not state.rejections and product < (1 - _WOLFE) * promised
     if state.rejections >= _MISLED_REJECTIONS or (timid and state.length > 1):
         curvature = curvature.newest(len(curvature.steps) // 2)  # the old pairs no longer hold
-    beyond_rounding = (np.abs(move) > 4 * state.record.precision * np.abs(base.w)).any()
-    if beyond_rounding and product > 1e-8 * abs(promised) and change @ change:
+    if state.beyond_rounding(move) and product > 1e-8 * abs(promised) and change @ change:
         curvature = curvature.learn(move, change)
     from_penalty = float((point.y - base.y) @ (point.weighted - base.weighted))
     return state._replace(
@@ -202,7 +234,7 @@ def _point(
     return Point(w, weighted, merit, y, clients.weighted_gradient(clients.preference * y))
 
 
-def _recorded(record: Record, point: Point, losses: Floats, setting: Setting, cap: float) -> Record:
+def recorded(record: Record, point: Point, losses: Floats, setting: Setting, cap: float) -> Record:
     objective = worst_mean(point.weighted, cap)
     record = record.with_model(point.w, losses, objective, point.y, point.gradient, setting)
     return record.with_bound(point.w, point.weighted, point.y, point.gradient, setting)

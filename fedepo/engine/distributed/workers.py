@@ -14,7 +14,7 @@ from fedepo.errors import RunError
 from fedepo.local_work import LocalResult, LocalWork
 from fedepo.objectives.client_states import StatefulTask
 from fedepo.objectives.linear import LinearForm, LinearReply
-from fedepo.objectives.worker import Buffers, Sampler, Scores, Variant, Worker
+from fedepo.objectives.worker import Buffers, FeatureMoments, Sampler, Scores, Variant, Worker
 
 _ONE = np.ones(1)
 
@@ -151,6 +151,10 @@ class RemoteWorkers(Worker):
             for part, each in zip(parts, hessians, strict=True)
         )
         return LinearReply._make([*(_in_order(parts, each) for each in by_client), total])
+
+    def feature_moments(self) -> FeatureMoments:
+        replies = self._ask(self._everyone, lambda part: ("feature_moments",))
+        return FeatureMoments._make(reduce(add, each) for each in zip(*replies, strict=True))
 
     def by_group(self, request: str, members: Indices, *arguments: Any) -> Any:
         parts = self._parts(members)

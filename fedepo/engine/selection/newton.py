@@ -10,9 +10,9 @@ import numpy as np
 
 from fedepo.algorithms.base import Algorithm, Answer
 from fedepo.algorithms.federation import Setting
+from fedepo.algorithms.interior_point import solve_dual
 from fedepo.algorithms.simplex import worst_weights
 from fedepo.arrays import Floats, Indices
-from fedepo.engine.selection.interior_point import solve_dual
 from fedepo.errors import InputError
 from fedepo.objectives.linear import LinearForm
 

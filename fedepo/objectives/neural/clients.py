@@ -22,6 +22,7 @@ from fedepo.objectives.clients import TORCH_BYTES, Clients
 from fedepo.objectives.groups import Groups
 from fedepo.objectives.linear import LinearForm
 from fedepo.objectives.neural import ambient
+from fedepo.objectives.neural.affine import trained_layer
 from fedepo.objectives.neural.batches.batch import leaves
 from fedepo.objectives.neural.batches.checks import groups_that_count
 from fedepo.objectives.neural.batches.folds import Folds
@@ -92,6 +93,7 @@ class TorchClients(Clients):
         self.read_only = not any(rows.lazy for rows in self.data.values())
         convex = self.criterion.convex and affine_layers(self.module) and not self.noisy
         self.convexity = self.l2 if convex else 0.0
+        self.linear = bool(convex and trained_layer(self.module))
 
     def subset(self, members: Indices) -> Self:
         data = {split: rows.subset(members) for split, rows in self.data.items()}
@@ -188,9 +190,8 @@ class TorchClients(Clients):
         return replace(self, l2=l2)
 
     def linear_form(self, most_parameters: int) -> LinearForm | None:
-        loss, layers = self.criterion.closed_form, affine_layers(self.module) or []
-        layer = next((each for each in layers if isinstance(each, nn.Linear)), None)
-        if loss is None or layer is None or not all(p.requires_grad for p in layer.parameters()):
+        loss, layer = self.criterion.closed_form, trained_layer(self.module)
+        if loss is None or layer is None:
             return None
         form = LinearForm(loss, layer.in_features, layer.out_features, layer.bias is not None)
         return form if form.size <= most_parameters and self._rows_suit(form) else None

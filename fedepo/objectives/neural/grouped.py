@@ -72,6 +72,11 @@ class GroupedWorker(TorchWorker):
         row_weights = weights[ids] if scale is None else weights[ids] * scale
         return self._backward(row_weights, float(weights @ mass), self._last)
 
+    def group_gradients(self, members: Indices) -> Floats:
+        """Of each group's sum in the last `group_losses`, for a linear model."""
+        ids, scale, mass = self._last_rows
+        return self._linear_gradients(ids, np.ones(len(ids)) if scale is None else scale, mass)
+
     def group_measure(self, members: Indices, w: Floats) -> Floats:
         self._begin(w, "measure" if self._passes.profile.random else "train")
         losses, mass, _ = losses_and_mass(self._passes, self._train, members)

@@ -5,24 +5,25 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from fedepo.arrays import Array, Floats, Indices
 from fedepo.errors import MismatchError
 from fedepo.local_work import LocalResult, LocalWork
 from fedepo.metrics.base import Metric
 from fedepo.objectives.linear import LinearForm, LinearReply
+from fedepo.objectives.neural import affine
 from fedepo.objectives.neural.batches.folds import Folds
 from fedepo.objectives.neural.batches.store import Rows, offsets_of
 from fedepo.objectives.neural.certificate import precise_tangent
 from fedepo.objectives.neural.evaluate import buffer_sums, client_sums, mean_losses, row_losses
-from fedepo.objectives.neural.gradients.forward import Chunk, ChunkedForward
+from fedepo.objectives.neural.gradients.forward import Chunk, ChunkedForward, Pass
 from fedepo.objectives.neural.gradients.local_sgd import LocalSGD
 from fedepo.objectives.neural.gradients.strategy import Task
 from fedepo.objectives.neural.gradients.verify import agree, verify_fusing
 from fedepo.objectives.neural.model.flat import Mode, with_vector
 from fedepo.objectives.neural.scoring import plain_scores
-from fedepo.objectives.worker import Buffers, Sampler, Scores, Variant, Worker
+from fedepo.objectives.worker import Buffers, FeatureMoments, Sampler, Scores, Variant, Worker
 from fedepo.splits import TRAIN
 
 #: Graphs are kept up to this size. Beyond it the backward pass repeats a chunk's forward pass.
@@ -36,7 +37,7 @@ class _Forward(NamedTuple):
     sampler: Sampler
     counts: Indices
     chunks: list[Chunk]
-    graphs: list[Tensor | None]
+    graphs: list[Pass | None]
 
 
 class TorchWorker(Worker):
@@ -55,6 +56,7 @@ class TorchWorker(Worker):
         self._module = module
         self._passes, self._network = passes, passes.network
         self._data, self._metrics = data, metrics
+        self._layer = affine.trained_layer(module) if passes.criterion.convex else None
         self._folds: Folds | None = None
         self._train_on(data[TRAIN], l2)
 
@@ -97,7 +99,7 @@ class TorchWorker(Worker):
             )
         profile = self._passes.profile
         room = _GRAPH_BYTES
-        graphs: list[Tensor | None] = []
+        graphs: list[Pass | None] = []
         losses, mass = np.ones((2, counts.sum()))
         for chunk in chunks:
             as_is = (
@@ -107,7 +109,7 @@ class TorchWorker(Worker):
             room -= row_bytes * (chunk.span.stop - chunk.span.start)
             with torch.set_grad_enabled(room > 0):
                 done = self._passes.forward(self._train, chunk, sampler)
-            graphs.append(done.losses if room > 0 else None)
+            graphs.append(done._replace(outputs=self._layer and done.outputs) if room > 0 else None)
             losses[chunk.span] = done.losses.detach().cpu().numpy()
             if done.mass is not None:
                 mass[chunk.span] = done.mass.numpy()
@@ -122,7 +124,10 @@ class TorchWorker(Worker):
 
     def gradients(self) -> Floats:
         assert self._last is not None
-        members, sampler, *_ = self._last
+        members, sampler, counts, *_ = self._last
+        if self._layer:
+            owners = np.repeat(np.arange(len(members)), counts)
+            return self._linear_gradients(owners, 1 / self._divisors[owners], np.ones(len(members)))
         rows = np.empty((len(members), len(self._network.flat)), self._network.dtype)
         for position, batch in enumerate(self._batches(members, sampler)):
             one = slice(position, position + 1)
@@ -214,6 +219,10 @@ class TorchWorker(Worker):
         assert self._folds is not None
         return self._folds.linear_fits(form, w, left_out, weights)
 
+    def feature_moments(self) -> FeatureMoments:
+        assert self._layer is not None
+        return affine.feature_moments(self._layer, self._train)
+
     def _begin(self, w: Floats, mode: Mode, buffers: Buffers | None = None) -> None:
         self._last = None
         self._network.load(w)
@@ -229,13 +238,28 @@ class TorchWorker(Worker):
         total = flat * (self._l2 * total_weight)
         for chunk, graph in zip(forward.chunks, forward.graphs, strict=True):
             if row_weights[chunk.span].any():  # clients with no weight need no backward pass
-                if graph is None:
-                    graph = passes.forward(self._train, chunk, forward.sampler).losses
+                done = graph or passes.forward(self._train, chunk, forward.sampler)
                 try:
-                    self._network.gradient(graph, as_tensor[chunk.span], total)
+                    self._network.gradient(done.losses, as_tensor[chunk.span], total)
                 except Exception as error:
                     raise passes.blame(self._train, chunk, error) from None
         return total.cpu().numpy()
+
+    def _linear_gradients(self, owners: Indices, row_weights: Floats, totals: Floats) -> Floats:
+        """Each owner's gradient, for the price of one. `totals` weigh their L2 terms."""
+        assert self._last is not None
+        assert self._layer is not None
+        passes, flat, last = self._passes, self._network.flat, self._last
+        as_tensor = torch.from_numpy(row_weights).to(flat)
+        rows = torch.outer(torch.from_numpy(self._l2 * totals).to(flat), flat)
+        for chunk, graph in zip(last.chunks, last.graphs, strict=True):
+            done = graph or passes.forward(self._train, chunk, last.sampler)
+            total = done.losses @ as_tensor[chunk.span].to(done.losses)
+            (slopes,) = torch.autograd.grad(total, done.outputs, retain_graph=True)
+            passes.seed(self._train, chunk.member, chunk.serial, last.sampler)
+            x = passes.take(self._train, chunk.rows).tensors[0]
+            affine.add_gradients(self._layer, x, slopes, owners[chunk.span], rows)
+        return rows.cpu().numpy()
 
     def _penalty(self) -> float:
         if not self._l2:

@@ -1,7 +1,7 @@
 """Cuts clients' rows into chunks, and runs the forward pass on one chunk."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -46,6 +46,7 @@ class Pass(NamedTuple):
     losses: Tensor
     #: See `Criterion.mass`.
     mass: Tensor | None
+    outputs: Any
 
 
 class ChunkedForward:
@@ -166,7 +167,7 @@ class ChunkedForward:
         batch, criterion = self.take(data, rows), self.criterion
         outputs, y = criterion.outputs(self._model, batch), batch.targets
         mass = None if criterion.mass is None else criterion.mass(y)
-        return Pass(criterion.per_row(outputs, y), mass)
+        return Pass(criterion.per_row(outputs, y), mass, outputs)
 
 
 def _joined(picks: Sequence[range | Indices]) -> range | Indices:

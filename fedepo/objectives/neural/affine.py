@@ -1,0 +1,54 @@
+"""What a model that is one linear layer offers: its features' moments, and cheap gradients."""
+
+from itertools import pairwise
+
+import numpy as np
+import torch
+from threadpoolctl import threadpool_limits
+from torch import Tensor, nn
+
+from fedepo.arrays import Indices
+from fedepo.objectives.neural.batches.store import Rows
+from fedepo.objectives.neural.model.layers import affine_layers
+from fedepo.objectives.worker import FeatureMoments
+
+#: With more features than these, a client sends only the diagonal of its second moments.
+_MOST_DENSE = 1024
+
+
+def trained_layer(module: nn.Module) -> nn.Linear | None:
+    """The module's one layer, if w is all of its weights and then its bias."""
+    layer = next((each for each in affine_layers(module) or [] if type(each) is nn.Linear), None)
+    return layer if layer and all(each.requires_grad for each in layer.parameters()) else None
+
+
+def feature_moments(layer: nn.Linear, data: Rows) -> FeatureMoments:
+    """In float64, since a raw feature's variance can be a millionth of its mean square."""
+    features, dense = layer.in_features, layer.in_features <= _MOST_DENSE
+    width = features + (layer.bias is not None)
+    count, sums, products = 0, np.zeros(width), np.zeros((width, width) if dense else width)
+    with threadpool_limits(torch.get_num_threads(), "blas"):
+        for _, batch in data.chunks():
+            given = batch.tensors[0].reshape(-1, features).numpy()
+            x = np.ones((len(given), width))
+            x[:, :features] = given
+            count, sums = count + len(x), sums + x.sum(0)
+            products += x.T @ x if dense else np.einsum("ni,ni->i", x, x)
+    return FeatureMoments(count, sums, products)
+
+
+def add_gradients(
+    layer: nn.Linear, x: Tensor, slopes: Tensor, owners: Indices, totals: Tensor
+) -> None:
+    """Add each row's gradient to `totals[owner]`. `slopes` are those at the layer's outputs."""
+    if (np.diff(owners) < 0).any():
+        order = np.argsort(owners, kind="stable")
+        x, slopes, owners = x[order], slopes[order], owners[order]
+    x = x.reshape(len(x), -1, layer.in_features)
+    slopes = slopes.reshape(len(x), -1, layer.out_features)
+    size = layer.weight.numel()
+    weights = totals[:, :size].unflatten(1, layer.weight.shape)
+    for start, end in pairwise([0, *(np.flatnonzero(np.diff(owners)) + 1).tolist(), len(x)]):
+        weights[owners[start]].addmm_(slopes[start:end].flatten(0, 1).T, x[start:end].flatten(0, 1))
+    if layer.bias is not None:
+        totals[:, size:].index_add_(0, torch.from_numpy(owners).to(x.device), slopes.sum(1))
