@@ -25,6 +25,10 @@ class ClientDataset(ABC):
     def read(self, rows: Indices) -> tuple[Nest, Nest]:
         """Some inputs and targets. Rows without a target have an empty one."""
 
+    def whole(self) -> tuple[Nest, Nest]:
+        """All of them, with no copy where that can be avoided."""
+        return self.read(np.arange(len(self)))
+
     def alone(self) -> Self:
         """The same rows, without those of other clients where they can be told apart."""
         return self
@@ -55,8 +59,11 @@ class Arrays(ClientDataset):
         rows = rows if self.chosen is None else self.chosen[rows]
         return nest_map(lambda x: x[rows], self.x), nest_map(lambda y: y[rows], self.y)
 
+    def whole(self) -> tuple[Nest, Nest]:
+        return (self.x, self.y) if self.chosen is None else super().whole()
+
     def alone(self) -> Self:
-        return self if self.chosen is None else type(self)(*self.read(np.arange(len(self))))
+        return self if self.chosen is None else type(self)(*self.whole())
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
+from types import SimpleNamespace
 from typing import Any, Self
 
 import numpy as np
@@ -20,6 +22,8 @@ from fedepo.splits import SPLITS, TRAIN
 
 #: Data up to this size, over all clients, is copied into one array. Larger data stays in place.
 _COPIED_BYTES = 256 * 2**20
+#: From this size on, clients' arrays that lie end to end, as after `x.split`, count as that one.
+_SHARED_BYTES = 16 * 2**20
 _SAMPLES_TRIED = 3
 
 #: A client's name, where in its data a data frame lies, and that frame's columns.
@@ -159,7 +163,8 @@ def _rows(datasets: Sequence[ClientDataset], dtype: str, row_bytes: int) -> Rows
     if in_place.padded or in_place.offsets[-1] * row_bytes > _COPIED_BYTES:
         return in_place
     before = rng.position()
-    x, y = in_place.read(slice(0, in_place.offsets[-1]))
+    inputs, targets = zip(*(each.whole() for each in datasets if len(each)), strict=True)
+    x, y = _joined(inputs, dtype, share=True), _joined(targets, dtype)
     if rng.position() != before:  # only some samples are augmented
         return replace(in_place, random=True)
     return ArrayRows(x, y, in_place.offsets)
@@ -174,9 +179,35 @@ def _is_random(dataset: ClientDataset) -> bool:
     )
 
 
-def _joined(parts: Sequence[Nest], dtype: str) -> Any:
+def _joined(parts: Sequence[Nest], dtype: str, share: bool = False) -> Any:
     def join(*arrays: Array) -> Array:
         floats = any(each.dtype.kind == "f" for each in arrays)
-        return np.concatenate(arrays, dtype=dtype if floats else None)
+        wanted = np.dtype(dtype) if floats else np.result_type(*{each.dtype for each in arrays})
+        if share and _end_to_end(arrays, wanted):
+            return _spanning(arrays)
+        return np.concatenate(arrays, dtype=wanted)
 
     return nest_map(join, *parts)
+
+
+def _end_to_end(arrays: Sequence[Array], dtype: np.dtype[Any]) -> bool:
+    return (
+        sum(each.nbytes for each in arrays) >= _SHARED_BYTES
+        and all(each.flags.c_contiguous and each.dtype == dtype for each in arrays)
+        and all(
+            one.ctypes.data + one.nbytes == other.ctypes.data and one.shape[1:] == other.shape[1:]
+            for one, other in pairwise(arrays)
+        )
+    )
+
+
+def _spanning(arrays: Sequence[Array]) -> Array:
+    """One view of arrays that lie end to end. It keeps them all alive."""
+    first, locked = arrays[0], not all(each.flags.writeable for each in arrays)
+    whole = {
+        "shape": (sum(map(len, arrays)), *first.shape[1:]),
+        "data": (first.ctypes.data, locked),
+    }
+    return np.asarray(
+        SimpleNamespace(__array_interface__=first.__array_interface__ | whole, of=arrays)
+    )

@@ -146,6 +146,27 @@ def test_an_actor_gets_only_its_own_rows_of_a_shared_tensor(monkeypatch):
     assert torch.equal(own.take(slice(0, 2)).inputs, shared.tensors[0][[5, 7]])
 
 
+@pytest.mark.parametrize(
+    ("cut", "dtype", "shared"),
+    [
+        (lambda x: x.split([3, 5, 4]), "float32", True),
+        (lambda x: x.split([3, 5, 4]), "float64", False),
+        (lambda x: x.split([3, 5, 4])[::-1], "float32", False),
+        (lambda x: x.split([3, 5, 4])[::2], "float32", False),
+        (lambda x: x[:, :1].split(6), "float32", False),
+    ],
+    ids=["end to end", "another dtype", "another order", "a gap", "some columns"],
+)
+def test_only_neighbouring_slices_of_one_tensor_need_no_copy(cut, dtype, shared, monkeypatch):
+    monkeypatch.setattr(loading, "_SHARED_BYTES", 0)
+    parts = cut(x := torch.arange(24.0).view(12, 2))
+    given = {str(k): (part, torch.zeros(len(part))) for k, part in enumerate(parts)}
+    rows = rows_from({"train": given}, dtype)["train"]
+    assert rows.x.dtype == dtype
+    assert rows.x.tolist() == torch.cat(parts).tolist()
+    assert np.shares_memory(rows.x, x.numpy()) == shared
+
+
 def test_a_failing_dataset_names_its_client():
     x, y = pairs((9,))[0]
     with pytest.raises(fedepo.ClientError, match='client "b" raised IndexError'):
