@@ -27,6 +27,8 @@ from fedepo.engine.distributed import ray_compat
 FORKS = sys.platform == "linux"
 _LOOK_SECONDS = 1.0
 _PR_SET_PDEATHSIG = 1  # from Linux's prctl.h
+#: Libraries read these on import. Ray sets the first too, for a worker with one CPU.
+_NO_THREADS = {"OMP_NUM_THREADS": "1", "JE_ARROW_MALLOC_CONF": "background_thread:false"}
 _SERVE = f"""
 import gc, sys
 gc.disable()  # imports leave little garbage, and take a fifth longer with the search for it
@@ -45,8 +47,7 @@ class ForkServer:
         with theirs:
             self._process = subprocess.Popen(
                 [sys.executable, *["-s"] * sys.flags.no_user_site, "-c", _SERVE, *arguments],
-                # Ray sets this for a worker with one CPU, but libraries read it on import.
-                env={"OMP_NUM_THREADS": "1", **os.environ, **variables},
+                env={**_NO_THREADS, **os.environ, **variables},
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL,
@@ -119,7 +120,8 @@ def _fork_on_request(orders: socket.socket, driver: int) -> socket.socket | None
             if listeners:
                 sockets[1:] = [socket.socket(fileno=listeners[0])]
             else:
-                import_module(module.decode())
+                with suppress(ImportError):  # a worker that needs it will say so
+                    import_module(module.decode())
         elif ready:
             request = ready[0].accept()[0]
             gc.freeze()  # or a worker's first collection would copy every page

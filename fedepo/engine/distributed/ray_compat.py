@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
@@ -19,11 +20,14 @@ from fedepo.errors import RunError
 PRIVATE = {
     "api server": "ray._private.node:Node.start_api_server",
     "autoscaler": "ray._private.node:Node.start_monitor",
+    "extras": "ray._private.utils:get_dashboard_dependency_error",
     "log process": "ray._private.node:Node.start_log_monitor",
     "log monitor": "ray._private.log_monitor:LogMonitor",
     "log printer": "ray._private.ray_logging:global_worker_stdstream_dispatcher.emit",
+    "gcs client": "ray._raylet:GcsClient",
     "persist port": "ray._raylet:persist_port",
     "worker": "ray._private.workers.default_worker:initialize_default_worker",
+    "find node": "ray._private.services:get_node",
     "multi-node": "ray._private.ray_constants:ENABLE_RAY_CLUSTER",
     "no signal handler": "ray._private.ray_constants:RAY_DISABLE_FAILURE_SIGNAL_HANDLER",
     "popen": "ray._private.services:ConsolePopen",
@@ -35,9 +39,10 @@ PRIVATE = {
     "tokens": "ray._raylet:AuthenticationTokenLoader",
 }
 #: What a worker has imported by the time that it runs an actor.
-WORKER_MODULES = (PRIVATE["worker"].partition(":")[0],)
+WORKER_MODULES = (PRIVATE["worker"].partition(":")[0], "pyarrow.json", "pydantic.v1.fields")
 _DASHBOARD_PORTS = ("metrics_agent_port", "metrics_export_port", "dashboard_agent_listen_port")
 _STAND_IN = (sys.executable, "-P", str(Path(__file__).with_name("stand_in.py")))
+_POLL_SECONDS, _PROMPT_SECONDS = 0.01, 3.0
 _LOG_SECONDS = 0.1
 #: Ray would keep the logs of every ended actor open, up to 200 files.
 _OPEN_LOGS = 12
@@ -81,13 +86,24 @@ def init_private(folder: str, cpus: int) -> None:
     """`ray.init` for a cluster of one node that makes no request to the outside."""
     import ray
 
+    find_node = private("find node")
+
+    def find_node_promptly(address: str, node: str) -> Any:
+        """Ray would sleep for a second after each look that comes too early."""
+        gcs, deadline = private("gcs client")(address=address), time.monotonic() + _PROMPT_SECONDS
+        while not gcs.get_all_node_info() and time.monotonic() < deadline:
+            time.sleep(_POLL_SECONDS)
+        return find_node(address, node)
+
     # Ray's API server asks cloud-metadata addresses for its provider even with the dashboard
     # and usage stats off, and `ray.init` has no option to leave it out. Nothing here needs it,
-    # or the autoscaler's monitor.
+    # or the autoscaler's monitor, or the slow imports by which Ray looks for ray[default].
     with (
         _left_out("api server"),
         _left_out("autoscaler"),
+        _patched("extras", ImportError),
         _left_out("log process"),  # see `printing_logs`
+        _patched("find node", find_node_promptly),
     ):
         ray.init(
             address="local",

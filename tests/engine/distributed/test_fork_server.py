@@ -47,6 +47,7 @@ def test_workers_find_torch_imported_and_draw_their_own_random_numbers(fork_serv
 
     parents, *draws = zip(*(ray.get(look.remote()) for _ in range(2)), strict=True)
     assert set(parents) == {fork_server.pid}
+    assert fork_server.num_threads() == 1 or os.environ.get("OMP_NUM_THREADS", "1") != "1"
     assert all(one != other for one, other in draws)
 
 
