@@ -14,8 +14,8 @@ from fedepo.objectives.neural.batches.batch import Batch
 from fedepo.objectives.neural.batches.device import DeviceLoader
 from fedepo.objectives.neural.batches.store import Rows, offsets_of
 from fedepo.objectives.neural.losses.base import Criterion
+from fedepo.objectives.neural.model.fastest import fastest_forward
 from fedepo.objectives.neural.model.flat import Network
-from fedepo.objectives.neural.model.onednn import fastest_forward
 from fedepo.objectives.neural.model.probe import ModelProfile
 from fedepo.objectives.worker import Sampler, client_error
 from fedepo.randomness import Purpose, stream
@@ -62,7 +62,7 @@ class ChunkedForward:
     ) -> None:
         self.network, self.criterion, self.profile = network, criterion, profile
         self.names, self.ids = names, ids
-        self._model = network.module if profile.mixes else fastest_forward(network)
+        self._model = fastest_forward(network, profile)
         self._loader = None if network.device.type == "cpu" else DeviceLoader(network.device)
         self.fusable = not (profile.mixes or profile.random or profile.stateful)
         # Every pass reads all the weights, which a few rows would not repay.
@@ -73,7 +73,7 @@ class ChunkedForward:
 
     def stop_fusing(self) -> None:
         """From now on, treat the model as one that mixes rows."""
-        self.profile, self.fusable = self.profile._replace(mixes=True), False
+        self.profile, self.fusable = self.profile._replace(mixes=True, keeps_layout=True), False
         self._model, self.most_rows = (
             self.network.module,
             max(_FEWEST_ROWS, _MIXED_BYTES // self.row_bytes),

@@ -33,6 +33,15 @@ def plain_layers(module: nn.Module) -> list[nn.Module] | None:
     return layers
 
 
+def pooling_first(layers: list[nn.Module]) -> list[nn.Module]:
+    """An equal chain, in which a ReLU follows its max-pooling and so has fewer numbers to clip."""
+    layers = list(layers)
+    for at in range(len(layers) - 1):
+        if (type(layers[at]), type(layers[at + 1])) == (nn.ReLU, nn.MaxPool2d):
+            layers[at], layers[at + 1] = layers[at + 1], layers[at]
+    return layers
+
+
 def affine_layers(module: nn.Module) -> list[nn.Module] | None:
     """The module's layers, if it is for certain one `Linear` with nothing but reshaping."""
     layers = plain_layers(module) or []

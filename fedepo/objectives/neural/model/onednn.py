@@ -3,33 +3,20 @@
 Torch's eager product repacks the rows first, which doubles the time of a layer with few outputs.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor
-
-from fedepo.objectives.neural.model.flat import Network
-from fedepo.objectives.neural.model.layers import linear_layers, plain_layers
+from torch import Tensor, nn
 
 _FEWEST_NUMBERS = 2**20  # each new shape costs a compilation, which a smaller batch does not repay
 
 
-def fastest_forward(network: Network) -> Callable[..., Any]:
-    """The network's module, or an equivalent of it."""
-    trained, layers = linear_layers(network), plain_layers(network.module) or []
-    suits = network.device.type == "cpu" and network.flat.dtype == torch.float32
-    if not (trained and suits and hasattr(torch.ops.mkldnn, "_linear_pointwise")):
-        return network.module
-
-    def forward(input: Tensor) -> Tensor:  # torch's name, for samples that are dicts
-        x = input
-        for layer in layers:
-            large = layer in trained and x.ndim == 2 and x.numel() >= _FEWEST_NUMBERS
-            x = _Linear.apply(x, layer.weight, layer.bias) if large else layer(x)
-        return x
-
-    return forward
+def linear(layer: nn.Linear, x: Tensor) -> Tensor:
+    """`layer(x)`, on a CPU."""
+    large = x.ndim == 2 and x.numel() >= _FEWEST_NUMBERS and x.dtype == torch.float32
+    if large and hasattr(torch.ops.mkldnn, "_linear_pointwise"):
+        return _Linear.apply(x, layer.weight, layer.bias)
+    return layer(x)
 
 
 class _Linear(torch.autograd.Function):

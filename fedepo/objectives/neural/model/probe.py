@@ -15,11 +15,14 @@ from fedepo.objectives.neural import rng
 from fedepo.objectives.neural.batches.batch import Batch, leaves
 from fedepo.objectives.neural.batches.store import Rows
 from fedepo.objectives.neural.losses.base import Criterion
+from fedepo.objectives.neural.model.channels_last import in_channels_last, may_gain
 from fedepo.objectives.neural.model.flat import WRITES_TO_ITSELF, Network
 from fedepo.objectives.neural.model.tracing import Tracer
 from fedepo.objectives.worker import client_error
 
 _PROBE_ROWS = 7  # unlikely to be the size of another axis
+#: Of losses, and of a gradient, which jumps where rounding takes a ReLU across zero.
+_LAYOUT_TOLERANCES = 1e-4, 3e-2
 
 T = TypeVar("T")
 #: How torch and models refuse a batch or weights that they were not made for.
@@ -42,6 +45,8 @@ class ModelProfile(NamedTuple):
     input_bytes: int
     #: A thousandth of a loss at the start: differences far below that are rounding.
     loss_scale: float
+    #: It gains nothing from the channels-last layout, or would not give the same results in it.
+    keeps_layout: bool = True
 
     @classmethod
     def merged(cls, profiles: Sequence["ModelProfile"]) -> "ModelProfile":
@@ -133,7 +138,33 @@ def _probe(module: nn.Module, criterion: Criterion, batch: Batch) -> ModelProfil
         passing_bytes=passing,
         input_bytes=inputs,
         loss_scale=1e-3 * float(losses.detach().abs().nan_to_num(0, 0, 0).mean()),
+        keeps_layout=not (may_gain(module) and _same_in_channels_last(module, criterion, batch)),
     )
+
+
+def _same_in_channels_last(module: nn.Module, criterion: Criterion, batch: Batch) -> bool:
+    """Whether the losses and their gradient are, under the same random numbers."""
+    network = Network(module, "cpu")
+    for view in network.views:
+        if not view.any():  # a layer of zeros would hide a difference
+            view.normal_(0, 0.1)
+
+    def outcome(model: Callable[..., Any]) -> tuple[Tensor, Tensor]:
+        rng.seed_all(0)
+        network.reset_buffers()
+        given, gradient = batch.clone(), torch.zeros_like(network.flat)
+        losses = criterion.per_row(criterion.outputs(model, given), given.targets)
+        network.gradient(losses, torch.ones_like(losses), gradient)
+        return losses.detach(), gradient
+
+    try:
+        pairs = zip(outcome(network.module), outcome(in_channels_last(network.module)), strict=True)
+        return all(
+            (plain - other).norm() <= tolerance * plain.norm()
+            for (plain, other), tolerance in zip(pairs, _LAYOUT_TOLERANCES, strict=True)
+        )
+    except Exception:  # the user's code may refuse other strides in any way
+        return False
 
 
 def check_independent(
