@@ -12,17 +12,17 @@ import torch
 from fedepo.arrays import Floats, Indices
 from fedepo.errors import RunError
 from fedepo.local_work import LocalResult
+from fedepo.objectives.neural.batches.batch import Batch
 from fedepo.objectives.neural.batches.store import Rows
-from fedepo.objectives.neural.gradients.batched_linear import BatchedLinear
 from fedepo.objectives.neural.gradients.forward import ChunkedForward
+from fedepo.objectives.neural.gradients.layerwise import Layerwise
 from fedepo.objectives.neural.gradients.loop import one_by_one
-from fedepo.objectives.neural.gradients.low_rank import LowRank
 from fedepo.objectives.neural.gradients.strategy import LocalSGDStrategy, Task
 from fedepo.objectives.neural.gradients.vmap import Vmap
 from fedepo.objectives.worker import client_error
 
 #: In order of preference. Clients that none of them takes go through the loop.
-STRATEGIES: tuple[type[LocalSGDStrategy], ...] = (LowRank, BatchedLinear, Vmap)
+STRATEGIES: tuple[type[LocalSGDStrategy], ...] = (Layerwise, Vmap)
 
 _STACK_BYTES = 16 * 2**20
 _FEWEST_IN_STACK = 4
@@ -37,18 +37,22 @@ class LocalSGD:
         self._sizes = data.sizes
 
     @cached_property
-    def _strategies(self) -> list[type[LocalSGDStrategy]]:
-        passes, data, supported = self._passes, self._data, []
+    def _sample(self) -> Batch:
+        return self._data.take(np.arange(_SAMPLE_ROWS) % self._sizes[0])
+
+    @cached_property
+    def _strategy(self) -> type[LocalSGDStrategy] | None:
+        passes, kind = self._passes, None
         plain = passes.criterion.forward is None and not passes.profile.overwrites
-        if passes.fusable and not data.lazy and plain:
-            rows = np.arange(_SAMPLE_ROWS) % self._sizes[0]
+        if passes.fusable and not self._data.lazy and plain:
+            supported = (each for each in STRATEGIES if each.supports(self._network, self._sample))
             try:
-                supported = [s for s in STRATEGIES if s.supports(self._network, data.take(rows))]
+                kind = next(supported, None)
             except Exception as error:
                 raise client_error(passes.names[0], error) from None
-        names = [strategy.__name__ for strategy in supported]
-        logging.getLogger("fedepo").info("local SGD runs by %s", ", else ".join([*names, "a loop"]))
-        return supported
+        first = f"{kind.__name__}, else " if kind else ""
+        logging.getLogger("fedepo").info("local SGD runs by %sa loop", first)
+        return kind
 
     def run(self, task: Task) -> LocalResult:
         count = len(task.members)
@@ -84,35 +88,38 @@ class LocalSGD:
         if len(rest := np.flatnonzero(left)):
             yield rest, one_by_one(self._passes, self._data, self._l2, task.part(rest))
 
-    def _stacks(self, task: Task) -> Iterator[tuple[type[LocalSGDStrategy], Indices, int, int]]:
-        """Members with as many steps and like batches: their positions, steps and widest batch."""
-        if not (task.work.is_plain and self._strategies):
+    def _stacks(self, task: Task) -> Iterator[tuple[type[LocalSGDStrategy], Indices, Indices, int]]:
+        """Members with like work: their positions, numbers of steps, and widest batch."""
+        if not (task.work.is_plain and self._strategy):
             return
         sizes, batch_size = self._sizes[task.members], task.sampler.batch_size
         widths = np.minimum(sizes, batch_size or sizes.max()).clip(min=2)
+        steps = np.array([task.work.step_count(size, batch_size) for size in sizes.tolist()])
         alike = defaultdict(list)
-        for position, (size, width) in enumerate(zip(sizes.tolist(), widths.tolist(), strict=True)):
-            alike[task.work.step_count(size, batch_size), (width - 1).bit_length()].append(position)
-        for (steps, _), positions in alike.items():
+        for position in np.argsort(steps, kind="stable").tolist():
+            key = (int(each[position] - 1).bit_length() for each in (steps, widths))
+            alike[*key].append(position)
+        for positions in alike.values():
             width = int(widths[positions].max())
-            for kind in self._strategies:
-                if (numbers := kind.numbers(self._network, steps * width)) is None:
-                    continue
-                each = numbers * self._network.dtype.itemsize + width * self._passes.row_bytes
-                most = _STACK_BYTES // each
-                if min(most, len(positions)) >= _FEWEST_IN_STACK:
-                    for stack in np.array_split(positions, -(-len(positions) // most)):
-                        yield kind, stack, steps, width
-                    break
+            rows = width * int(steps[positions].max())
+            numbers = self._strategy.numbers(self._network, self._sample, rows)
+            each = numbers * self._network.dtype.itemsize + width * self._passes.row_bytes
+            most = _STACK_BYTES // each
+            if min(most, len(positions)) >= _FEWEST_IN_STACK:
+                for stack in np.array_split(positions, -(-len(positions) // most)):
+                    stack.sort()
+                    yield self._strategy, stack, steps[stack], width
 
     def _together(
-        self, kind: type[LocalSGDStrategy], task: Task, steps: int, width: int
+        self, kind: type[LocalSGDStrategy], task: Task, steps: Indices, width: int
     ) -> LocalResult:
+        """A member that has taken its steps goes along with the rest, at a rate of 0."""
         flat, criterion, l2, work = self._network.flat, self._passes.criterion, self._l2, task.work
-        stack = kind(self._network, len(task.members), steps * width)
+        most = int(steps.max())
+        stack = kind(self._network, self._sample, len(task.members), most * width)
         weights = None if task.weights is None else torch.tensor(task.weights).to(flat)
         first, peeked = [], []
-        for step, (rows, real) in enumerate(islice(self._padded_batches(task, width), steps)):
+        for step, (rows, real) in enumerate(islice(self._padded_batches(task, width), most)):
             batch = self._passes.take(self._data, rows.ravel())
             x, y = batch.inputs, batch.targets
             shares = torch.from_numpy(real).to(flat)
@@ -129,8 +136,8 @@ class LocalSGD:
                 losses += l2 / 2 * float(flat @ flat)
             elif l2 and work.slope:
                 losses += l2 / 2 * stack.squared_distances(0).cpu().numpy()
-            pairs = zip(losses.tolist(), task.preference.tolist(), strict=True)
-            rates = flat.new_tensor([work.rate(loss, preference) for loss, preference in pairs])
+            own = zip(losses.tolist(), task.preference.tolist(), step < steps, strict=True)
+            rates = flat.new_tensor([work.rate(loss, r) if busy else 0.0 for loss, r, busy in own])
             stack.step(means @ rates, 1 - l2 * rates if l2 else None)
             first.append(losses)
             if step + 1 == work.peek:

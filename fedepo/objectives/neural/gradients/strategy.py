@@ -1,6 +1,7 @@
 """What a strategy is: a way to hold many clients' local models, so that they step together."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -32,7 +33,7 @@ class LocalSGDStrategy(ABC):
     """The models w_k of `count` clients, who start at the network's w and see `rows` rows each."""
 
     @abstractmethod
-    def __init__(self, network: Network, count: int, rows: int) -> None: ...
+    def __init__(self, network: Network, sample: Batch, count: int, rows: int) -> None: ...
 
     @classmethod
     @abstractmethod
@@ -41,8 +42,8 @@ class LocalSGDStrategy(ABC):
 
     @staticmethod
     @abstractmethod
-    def numbers(network: Network, rows: int) -> int | None:
-        """How many numbers it keeps per client, or None where it does not pay."""
+    def numbers(network: Network, sample: Batch, rows: int) -> int:
+        """How many numbers it keeps per client."""
 
     @abstractmethod
     def forward(self, inputs: Any, /) -> Tensor:
@@ -58,4 +59,31 @@ class LocalSGDStrategy(ABC):
 
     @abstractmethod
     def squared_distances(self, scale: float) -> Tensor:
-        """‖scale · w − w_k‖² for each client."""
+        """‖scale · w − w_k‖² for each client. The scale is 1 unless the steps had a decay."""
+
+
+class LayerStack(ABC):
+    """One layer of those models. The methods are a `LocalSGDStrategy`'s, for its parameters."""
+
+    #: The tensors of the last `forward` at which `step` needs the loss's gradient.
+    taps: Sequence[Tensor]
+
+    @abstractmethod
+    def __init__(self, layer: Any, count: int, rows: int) -> None: ...
+
+    @staticmethod
+    @abstractmethod
+    def numbers(layer: Any, rows: int) -> int: ...
+
+    @abstractmethod
+    def forward(self, x: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def step(self, slopes: Sequence[Tensor], decay: Tensor | None) -> None: ...
+
+    @abstractmethod
+    def updates(self, weights: Tensor | None) -> list[Tensor]:
+        """One flat part for each parameter."""
+
+    @abstractmethod
+    def squared_distances(self, scale: float) -> Tensor: ...

@@ -19,7 +19,7 @@ _STACKABLE = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.LayerNorm, nn.GroupNorm)
 class Vmap(LocalSGDStrategy):
     """One copy of the parameters per client."""
 
-    def __init__(self, network: Network, count: int, rows: int) -> None:
+    def __init__(self, network: Network, sample: Batch, count: int, rows: int) -> None:
         self._network, self._count = network, count
         self._models = {
             name: parameter.detach().expand(count, *parameter.shape).clone().requires_grad_()
@@ -37,7 +37,7 @@ class Vmap(LocalSGDStrategy):
         if not known or len(network.flat) > _MOST_PARAMETERS:
             return False
         try:  # torch has no other way to ask
-            copies = cls(network, 1, len(sample))
+            copies = cls(network, sample, 1, len(sample))
             outputs = copies.forward(sample.map(lambda x: x.to(network.device, copy=True)).inputs)
             copies.step(outputs.sum(), None)
         except (RuntimeError, Warning):  # such as a branch on the data
@@ -45,7 +45,7 @@ class Vmap(LocalSGDStrategy):
         return True
 
     @staticmethod
-    def numbers(network: Network, rows: int) -> int | None:
+    def numbers(network: Network, sample: Batch, rows: int) -> int:
         return 3 * len(network.flat)
 
     def forward(self, inputs: Any) -> Tensor:

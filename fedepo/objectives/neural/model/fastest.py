@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from fedepo.objectives.neural.model import onednn
 from fedepo.objectives.neural.model.channels_last import in_channels_last
 from fedepo.objectives.neural.model.flat import Network
-from fedepo.objectives.neural.model.layers import linear_layers, plain_layers, pooling_first
+from fedepo.objectives.neural.model.layers import plain_layers, pooling_first, trained_layers
 from fedepo.objectives.neural.model.probe import ModelProfile
 
 
@@ -17,7 +17,8 @@ def fastest_forward(network: Network, profile: ModelProfile) -> Callable[..., An
     if network.device.type != "cpu":
         return network.module
     given = plain_layers(network.module) or []
-    layers, linear = pooling_first(given), [] if profile.mixes else linear_layers(network)
+    layers, trained = pooling_first(given), [] if profile.mixes else trained_layers(network)
+    linear = [each for each in trained if isinstance(each, nn.Linear)]
 
     def chain(input: Tensor) -> Tensor:  # torch's name, for samples that are dicts
         x = input

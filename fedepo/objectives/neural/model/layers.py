@@ -50,12 +50,12 @@ def affine_layers(module: nn.Module) -> list[nn.Module] | None:
     return layers if alone else None
 
 
-def linear_layers(network: Network) -> list[nn.Linear]:
-    """The trained layers, if w is just the weights and biases of a chain's linear layers."""
+def trained_layers(network: Network) -> list[nn.Module]:
+    """In order, if w is just the weights and biases of a chain's `Linear` and `Conv2d` layers."""
     layers, held = [], []
     for layer in plain_layers(network.module) or []:
         if any(parameter.requires_grad for parameter in layer.parameters()):
-            if type(layer) is not nn.Linear:
+            if type(layer) not in (nn.Linear, nn.Conv2d):
                 return []
             layers.append(layer)
             held += [id(each) for each in (layer.weight, layer.bias) if each is not None]
@@ -63,12 +63,13 @@ def linear_layers(network: Network) -> list[nn.Linear]:
 
 
 @torch.no_grad()
-def linear_input_shapes(network: Network, inputs: Any) -> list[torch.Size]:
-    """The shape that each of the `linear_layers` is given, if the model takes one tensor."""
-    if not (isinstance(inputs, torch.Tensor) and (trained := linear_layers(network))):
-        return []
-    x, shapes = inputs.to(network.device, copy=True), []
+def input_shapes(network: Network, inputs: Any) -> dict[nn.Module, torch.Size]:
+    """The shape that each of the `trained_layers` is given, if the model takes one tensor."""
+    if not (isinstance(inputs, torch.Tensor) and (trained := trained_layers(network))):
+        return {}
+    x, shapes = inputs.to(network.device, copy=True), {}
     for layer in plain_layers(network.module) or []:
-        shapes += [x.shape] if layer in trained else []
+        if layer in trained:
+            shapes[layer] = x.shape
         x = layer(x)
     return shapes

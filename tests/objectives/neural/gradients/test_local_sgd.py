@@ -8,9 +8,8 @@ from numpy.testing import assert_allclose
 from torch import nn
 
 from fedepo import FedAvg, LocalWork, RunError, train
-from fedepo.objectives.neural.gradients import forward, local_sgd
-from fedepo.objectives.neural.gradients.batched_linear import BatchedLinear
-from fedepo.objectives.neural.gradients.low_rank import LowRank
+from fedepo.objectives.neural.gradients import forward, local_sgd, low_rank
+from fedepo.objectives.neural.gradients.layerwise import Layerwise
 from fedepo.objectives.neural.gradients.vmap import Vmap
 from fedepo.objectives.neural.model.flat import vector_of
 from fedepo.objectives.worker import Sampler
@@ -56,25 +55,35 @@ def convolution():
     return seeded(nn.Unflatten(1, (1, 5)), nn.Conv1d(1, 2, 3), nn.Flatten(), nn.Linear(6, 3))
 
 
+def images(*middle, **options):
+    return seeded(
+        nn.Linear(5, 32), nn.Unflatten(1, (2, 4, 4)), nn.Conv2d(2, 4, 3, padding=1, **options),
+        *middle, nn.Conv2d(4, 3, 2, stride=2), nn.AdaptiveAvgPool2d(1), nn.Flatten(),
+    )  # fmt: skip
+
+
 def embedding():
     table = nn.Embedding(4, 2, padding_idx=0, sparse=True)
     return seeded(Apply(lambda x: x.long() % 4), table, nn.Flatten(), nn.Linear(10, 3))
 
 
 MODELS = {
-    "wide": (wide, LowRank),
-    "no bias": (lambda: wide(bias=False), LowRank),
-    "frozen layer": (lambda: wide(nn.Linear(5, 5).requires_grad_(False)), LowRank),
-    "narrow": (mlp, BatchedLinear),
+    "wide": (wide, Layerwise),
+    "no bias": (lambda: wide(bias=False), Layerwise),
+    "frozen layer": (lambda: wide(nn.Linear(5, 5).requires_grad_(False)), Layerwise),
+    "narrow": (mlp, Layerwise),
     "narrow, no bias": (
         lambda: seeded(nn.Linear(5, 2, False), nn.ReLU(True), nn.Linear(2, 3)),
-        BatchedLinear,
+        Layerwise,
     ),
     "tied": (tied, Vmap),
-    "linear on a sequence": (sequence, BatchedLinear),
+    "linear on a sequence": (sequence, Layerwise),
     "convolution": (convolution, Vmap),
+    "pooled images": (lambda: images(nn.ReLU(True), nn.MaxPool2d(2)), Layerwise),
+    "mixed channels": (lambda: images(nn.Softmax(1), groups=2, bias=False), Layerwise),
+    "reflected images": (lambda: images(padding_mode="reflect"), Vmap),
     "rows on another axis": (transposed, Vmap),
-    "a layer without a gradient": (lambda: mlp(Apply(torch.Tensor.detach)), BatchedLinear),
+    "a layer without a gradient": (lambda: mlp(Apply(torch.Tensor.detach)), Layerwise),
     "embedding": (embedding, None),
     "branching": (
         lambda: convolution().append(Apply(lambda x: x if x.isfinite().all() else -x)),
@@ -150,6 +159,21 @@ def test_float32_models_step_in_stacks_too(name, finished_stacks):
     assert finished_stacks == [(kind, 6)]
 
 
+@pytest.mark.parametrize("work", WORKS.values(), ids=WORKS)
+@pytest.mark.parametrize("factors", [0, 1000], ids=["copies", "low rank"])
+def test_either_form_of_a_linear_layer_matches_plain_sgd(factors, work, monkeypatch):
+    monkeypatch.setattr(low_rank, "_MOST_FACTORS_PER_WEIGHT", factors)
+    assert_matches_plain_sgd(mlp(nn.Tanh(), nn.Linear(4, 4, bias=False)), SIZES, *work)
+
+
+@pytest.mark.parametrize("name", ["wide", "pooled images", "convolution"])
+def test_clients_with_unequal_numbers_of_steps_share_a_stack(name, finished_stacks):
+    make, kind = MODELS[name]
+    work = LocalWork(0.01, epochs=1, slope=lambda v: 1 / v)
+    assert_matches_plain_sgd(make(), (32, 9, 17, 27, 22), work, 4, 0.3)  # 8, 5, 7 and 6 steps
+    assert finished_stacks == [(kind, 4)] * 2
+
+
 def test_batch_norm_steps_client_by_client():
     assert_matches_plain_sgd(mlp(nn.BatchNorm1d(4)), (4, 8, 8, 12, 12), *WORKS["all options"])
 
@@ -168,8 +192,8 @@ def test_stacks_are_bounded_by_memory(monkeypatch, finished_stacks):
 
 
 def test_a_fault_in_a_strategy_is_reported_and_not_worked_around(monkeypatch):
-    monkeypatch.setattr(BatchedLinear, "updates", lambda *_: 1 / 0)
-    with pytest.raises(RunError, match="local SGD by BatchedLinear failed: ZeroDivisionError"):
+    monkeypatch.setattr(Layerwise, "updates", lambda *_: 1 / 0)
+    with pytest.raises(RunError, match="local SGD by Layerwise failed: ZeroDivisionError"):
         train(mlp(), pairs((4,) * 6), algorithm=FedAvg(local_steps=2), rounds=1, backend="local")
 
 
