@@ -30,32 +30,29 @@ class Curvature(NamedTuple):
     metric: Floats | float = 1.0
     #: Σ Δg² for each parameter, which grows with the square of its unit.
     stiffness: Floats | float = 0.0
-    #: For a linear model, what takes the place of `metric`.
+    #: For a linear model, what takes the place of `scale` and `metric`.
     preconditioner: Preconditioner | None = None
 
-    def learn(self, step: Floats, change: Floats) -> "Curvature":
-        """Add a pair with sᵀΔg > 0, and forget the oldest when the memory is full."""
+    def learn(self, step: Floats, change: Floats, weight: float = 1.0) -> "Curvature":
+        """Add a pair with sᵀΔg > 0, and forget the oldest when the memory is full.
+
+        `weight` is the sum of the losses' weights in Δg.
+        """
         keep = min(_MOST_PAIRS, 10 + 4 * len(step), _MOST_NUMBERS // (2 * len(step)))
         keep = max(keep, min(_FEW_PAIRS, _BUDGET_BYTES // (2 * step.nbytes)), _FEWEST_PAIRS)
+        grown = self._replace(
+            steps=(*self.steps, step),
+            changes=(*self.changes, change),
+            products=(*self.products, float(step @ change)),
+        ).newest(keep)
+        if self.preconditioner:
+            return grown._replace(preconditioner=self.preconditioner.learn(step, change, weight))
         # The usual sᵀΔg / ‖Δg‖² is set by the stiffest directions, which a long memory already
         # covers. ‖s‖ / ‖Δg‖ is larger, and halves the rounds on badly conditioned problems.
-        if known := self.preconditioner:
-            scale = known.length(step) / float(np.linalg.norm(known.whiten(change)))
-        else:
-            metric = self.metric
-            scale = math.sqrt(step @ (step / metric)) / math.sqrt(change @ (change * metric))
+        scale = math.sqrt(step @ (step / self.metric)) / math.sqrt(change @ (change * self.metric))
         if self.steps:
             scale = scale**_SCALE_SMOOTHING * self.scale ** (1 - _SCALE_SMOOTHING)
-        product = float(step @ change)
-        return Curvature(
-            scale,
-            (*self.steps, step),
-            (*self.changes, change),
-            (*self.products, product),
-            self.metric,
-            self.stiffness + change**2,
-            self.preconditioner,
-        ).newest(keep)
+        return grown._replace(scale=scale, stiffness=self.stiffness + change**2)
 
     def newest(self, count: int) -> "Curvature":
         """The model made of the last `count` pairs."""
@@ -69,7 +66,7 @@ class Curvature(NamedTuple):
 
         None if that has been done, or if the parameters that hold the gradient share one unit.
         """
-        if self.preconditioner or np.ndim(self.metric) or not np.any(self.stiffness):
+        if np.ndim(self.metric) or not np.any(self.stiffness):
             return None
         squares = self.stiffness + gradient**2
         metric = squares.max() / np.where(squares > 0, squares, squares.max())
@@ -88,7 +85,8 @@ class Curvature(NamedTuple):
             direction -= parts[-1] * change
         if self.preconditioner:
             direction = self.preconditioner.solve(direction)
-        direction *= self.scale * self.metric
+        else:
+            direction *= self.scale * self.metric
         for (step, change, product), part in zip(pairs, reversed(parts), strict=True):
             direction += (part - change.dot(direction) / product) * step
         return direction
@@ -101,4 +99,4 @@ class Curvature(NamedTuple):
         # The first loop of `direction`, for all the rows at once.
         parts = np.linalg.solve(np.triu(steps @ changes.T), steps @ gradients.T).T
         rest = self.preconditioner.whiten(gradients - parts @ changes)
-        return np.hstack([math.sqrt(self.scale) * rest, parts * np.sqrt(self.products)])
+        return np.hstack([rest, parts * np.sqrt(self.products)])

@@ -1,4 +1,4 @@
-"""The coordinates in which a linear model's features are uncorrelated and of one size."""
+"""A model of a linear layer's Hessian, from its features' moments and from the steps so far."""
 
 from typing import NamedTuple
 
@@ -7,73 +7,120 @@ import numpy as np
 from fedepo.algorithms.federation import Setting
 from fedepo.arrays import Floats
 
-#: A loss's curvature in the outputs, which sets the moments against the L2 term. A tenth or ten
-#: times as much costs a few rounds.
-_CURVATURE = 0.05
 _ROUNDING_UNITS, _FINEST = 8, 1e-12
+#: The share of a step that is spread over all outputs, and how much of the past each step keeps.
+_SPREAD, _MEMORY = 0.01, 0.5
 
 
 class Preconditioner(NamedTuple):
-    """P with P Pᵀ = B⁻¹, for B = 0.05 XᵀX / n + l2 I on each output's weights and bias.
+    """B = A ⊗ M + ρ l2 I, with M = E[x xᵀ] and A the loss's curvature in the outputs.
 
-    With S = diag(`scales`), S B S has the eigenvectors `basis` and the eigenvalues `roots`². Any
-    other eigenvalue is 1. Methods take one flat vector, or a stack of them.
+    Features are multiplied by `scales` and turned by any `basis`. That makes the L2 term ρ I, and
+    M = diag(`variances`) + `mean` `mean`ᵀ. A bias is a last feature of 1.
     """
 
     scales: Floats
-    basis: Floats
-    roots: Floats
+    basis: Floats | None
+    variances: Floats
+    mean: Floats
     bias: bool
+    #: The eigenvalues and eigenvectors of A.
+    curvatures: Floats
+    directions: Floats
+    #: ρ: the sum of the weights on the losses.
+    weight: float = 1.0
+    #: Over the outputs: Σ s M sᵀ and Σ Δg M⁻¹ Δgᵀ of the recent steps.
+    steps: Floats | float = 0.0
+    changes: Floats | float = 0.0
 
     @classmethod
     def of(cls, mean: Floats, second: Floats, setting: Setting) -> "Preconditioner":
-        """From E[x], and E[x xᵀ] or only its diagonal. A bias is a last feature of 1."""
-        l2, bias = setting.convexity, len(setting.layers) == 2
-        diagonal = _CURVATURE * (second.diagonal() if second.ndim == 2 else second) + l2
-        diagonal[diagonal == 0] = 1
+        """From E[x] and M, or only its diagonal: then the features count as uncorrelated."""
+        squares = second.diagonal() if second.ndim == 2 else second
         # In a direction that is flatter than this, a step would magnify mere rounding.
-        floor = max(_ROUNDING_UNITS * setting.precision, _FINEST)
+        ridge = setting.convexity + max(_ROUNDING_UNITS * setting.precision, _FINEST) * squares
+        scales = np.where(ridge > 0, ridge, 1) ** -0.5
         if second.ndim == 2:
-            scales = diagonal**-0.5
-            matrix = (_CURVATURE * second + l2 * np.eye(len(mean))) * np.outer(scales, scales)
-            values, basis = np.linalg.eigh(matrix)
-            return cls(scales, basis, np.sqrt(np.maximum(values, floor)), bias)
-        # As if the features were uncorrelated: a diagonal, and the mean's term of rank one.
-        scales = np.maximum(diagonal - _CURVATURE * mean**2, floor * diagonal) ** -0.5
-        size = np.linalg.norm(mean * scales)
-        basis = (mean * scales / (size or 1))[:, None]
-        return cls(scales, basis, np.sqrt([1 + _CURVATURE * size**2]), bias)
+            variances, basis = np.linalg.eigh(second * np.outer(scales, scales))
+            mean = np.zeros_like(mean)
+        else:
+            variances, basis, mean = (second - mean**2) * scales**2, None, mean * scales
+        outputs, bias = sum(setting.layers) // len(mean), len(setting.layers) == 2
+        variances = np.maximum(variances, 0)
+        return cls(scales, basis, variances, mean, bias, np.ones(outputs), np.eye(outputs))
+
+    def guessed(self, gradient: Floats, loss: float, weight: float) -> "Preconditioner":
+        """Before any step: A of the parabola with this slope whose minimum is zero."""
+        squares = float(np.square(self._isotropic().whiten(gradient)).sum())
+        curvature = squares / (2 * loss) if loss and squares else weight
+        return self._isotropic(curvature, weight)._replace(steps=0.0, changes=0.0)
+
+    def learn(self, step: Floats, change: Floats, weight: float) -> "Preconditioner":
+        """Δg = A s M + ρ s implies A (s M sᵀ) A = Δg M⁻¹ Δgᵀ, without the L2 term's part."""
+        s = self._turned(self._by_output(step) / self.scales)
+        rest = self._turned(self._by_output(change) * self.scales) - weight * s
+        rest = self._isotropic()._root(rest)
+        along = s @ self.mean
+        moved = (s * self.variances) @ s.T + np.outer(along, along)
+        if not (size := moved.trace()):
+            return self
+        steps = _MEMORY * self.steps + _spread(moved / size)
+        changes = _MEMORY * self.changes + _spread(rest @ rest.T / size)
+        root = np.linalg.cholesky(steps)
+        values, vectors = np.linalg.eigh(root.T @ changes @ root)
+        half = np.linalg.solve(root.T, vectors) * np.abs(values) ** 0.25
+        curvatures, directions = np.linalg.eigh(half @ half.T)
+        return self._replace(
+            curvatures=np.abs(curvatures),
+            directions=directions,
+            weight=weight,
+            steps=steps,
+            changes=changes,
+        )
 
     def whiten(self, gradients: Floats) -> Floats:
-        """Pᵀ g."""
-        rows = self._stretched(self._by_output(gradients) * self.scales, 1 / self.roots)
-        return rows.reshape(gradients.shape)
+        """z with zᵀz = gᵀ B⁻¹ g, for one flat gradient or a stack of them."""
+        rows = self._turned(self._by_output(gradients) * self.scales)
+        return self._root(self.directions.T @ rows).reshape(gradients.shape)
 
     def solve(self, gradient: Floats) -> Floats:
         """B⁻¹ g."""
-        rows = self._stretched(self._by_output(gradient) * self.scales, self.roots**-2.0)
-        rows = (rows @ self.basis.T if self._dense else rows) * self.scales
+        rows = self.whiten(gradient).reshape(-1, len(self.scales))
+        rows = self.directions @ (self._without_mean(rows) * self._diagonal())
+        rows = (rows if self.basis is None else rows @ self.basis.T) * self.scales
         return np.append(rows[:, :-1], rows[:, -1]) if self.bias else rows.ravel()
 
-    def length(self, step: Floats) -> float:
-        """‖P⁻¹ s‖."""
-        rows = self._stretched(self._by_output(step) / self.scales, self.roots)
-        return float(np.linalg.norm(rows))
+    def _isotropic(self, curvature: float = 1.0, weight: float = 1.0) -> "Preconditioner":
+        return self._replace(curvatures=np.full_like(self.curvatures, curvature), weight=weight)
 
-    @property
-    def _dense(self) -> bool:
-        return len(self.roots) == len(self.scales)
+    def _root(self, rows: Floats) -> Floats:
+        """Along each eigenvector of A, B is a diagonal plus the mean's term of rank one."""
+        return self._without_mean(rows * self._diagonal())
 
-    def _stretched(self, rows: Floats, factors: Floats) -> Floats:
-        """Along the eigenvectors. If those are all, the rows are left in their basis."""
-        parts = rows @ self.basis
-        return parts * factors if self._dense else rows + (parts * (factors - 1)) @ self.basis.T
+    def _diagonal(self) -> Floats:
+        return np.asarray((np.outer(self.curvatures, self.variances) + self.weight) ** -0.5)
+
+    def _without_mean(self, rows: Floats) -> Floats:
+        """Times (I + u uᵀ)^−½."""
+        if self.basis is not None:
+            return rows
+        u = np.outer(np.sqrt(self.curvatures), self.mean) * self._diagonal()
+        root = np.sqrt(1 + np.vecdot(u, u))
+        return np.asarray(rows - (np.vecdot(rows, u) / (root * (1 + root)))[..., None] * u)
+
+    def _turned(self, rows: Floats) -> Floats:
+        if self.basis is None:
+            return rows
+        return (rows.reshape(-1, len(self.basis)) @ self.basis).reshape(rows.shape)
 
     def _by_output(self, vectors: Floats) -> Floats:
-        """One row of weights and bias for each vector and output."""
-        width = len(self.scales)
-        if not self.bias:
-            return vectors.reshape(-1, width)
-        outputs = vectors.shape[-1] // width
-        weights, biases = vectors[..., :-outputs], vectors[..., -outputs:]
-        return np.hstack([weights.reshape(-1, width - 1), biases.reshape(-1, 1)])
+        """Each flat vector as a matrix, with a row of weights and bias for each output."""
+        outputs = len(self.curvatures)
+        weights, biases = np.split(vectors, [vectors.shape[-1] - self.bias * outputs], axis=-1)
+        shape = *vectors.shape[:-1], outputs
+        parts = [weights.reshape(*shape, -1), biases.reshape(*shape, int(self.bias))]
+        return np.concatenate(parts, axis=-1)
+
+
+def _spread(matrix: Floats) -> Floats:
+    return np.asarray(matrix + _SPREAD * matrix.trace() / len(matrix) * np.eye(len(matrix)))

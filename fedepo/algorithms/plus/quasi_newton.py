@@ -128,11 +128,10 @@ def first_round(state: QuasiNewtonState, clients: Federation, cap: float) -> Qua
         return state._replace(direction=np.full_like(state.w, np.nan))
     multipliers = Multipliers(p, first_penalty(weighted, slope))
     point = _point(state.w, weighted, multipliers, clients, cap)
-    scale = 1 / (float(np.linalg.norm(point.gradient)) or slope or 1.0)
     size = float(point.y @ np.abs(weighted))
-    if known := state.curvature.preconditioner:  # the step of a parabola whose minimum is zero
-        squares = float(np.square(known.whiten(point.gradient)).sum())
-        scale = 2 * size / squares if size and squares else 1.0
+    if known := state.curvature.preconditioner:
+        known = known.guessed(point.gradient, size, float(point.y @ clients.preference))
+    scale = 1 / (float(np.linalg.norm(point.gradient)) or slope or 1.0)
     curvature = Curvature(scale, preconditioner=known)
     state = state._replace(
         record=recorded(state.record, point, losses, clients.setting, cap),
@@ -167,11 +166,11 @@ def _trial(state: QuasiNewtonState, clients: Federation, cap: float) -> QuasiNew
         state = state._replace(record=recorded(state.record, point, losses, setting, cap))
         overshoot = state.length * float(point.gradient @ state.direction)
         if accepted or (unclear and overshoot <= _WOLFE * promised):
-            return _moved(_learned(state, point), point, clients, cap)
+            return _moved(_learned(state, point, clients.preference), point, clients, cap)
     return state.backtracked(merit - base.merit, promised)
 
 
-def _learned(state: QuasiNewtonState, point: Point) -> QuasiNewtonState:
+def _learned(state: QuasiNewtonState, point: Point, preference: Floats) -> QuasiNewtonState:
     """What an accepted step tells about the curvature, and about the next step's length."""
     base, curvature = state.base, state.curvature
     move, change = point.w - base.w, point.gradient - base.gradient
@@ -180,7 +179,7 @@ def _learned(state: QuasiNewtonState, point: Point) -> QuasiNewtonState:
     if state.rejections >= _MISLED_REJECTIONS or (timid and state.length > 1):
         curvature = curvature.newest(len(curvature.steps) // 2)  # the old pairs no longer hold
     if state.beyond_rounding(move) and product > 1e-8 * abs(promised) and change @ change:
-        curvature = curvature.learn(move, change)
+        curvature = curvature.learn(move, change, float(point.y @ preference))
     from_penalty = float((point.y - base.y) @ (point.weighted - base.weighted))
     return state._replace(
         curvature=curvature,

@@ -18,21 +18,25 @@ from fedepo.algorithms.plus.multipliers import Multipliers
 from fedepo.algorithms.plus.preconditioner import Preconditioner
 from fedepo.algorithms.plus.quasi_newton import ARMIJO, Point, QuasiNewtonState
 from fedepo.algorithms.simplex import worst_mean
-from fedepo.arrays import Floats
+from fedepo.arrays import LARGE, Floats
 
 #: Limits on K·d and on K·min(K, d)², beyond which the server's work outweighs the rounds saved.
 _MOST_NUMBERS, _MOST_WORK = 2**22, 2**27
+_MOST_OUTPUTS = 512  # the preconditioner's work in a round is their cube
 _DAMPING = 0.2
 _DUAL_TOLERANCE, _NO_WEIGHT = 1e-13, 1e-9
 _PATIENCE = 10
+_FEW = 16
 
 
 def prepared(state: QuasiNewtonState, clients: Any) -> QuasiNewtonState:
     """The initial state, with what the clients' moments tell."""
-    mean, second = clients.feature_moments()
-    if not np.isfinite(second).all():
-        return state
     count, size = len(clients.present), len(state.w)
+    if size > LARGE:
+        return state
+    mean, second = clients.feature_moments()
+    if size > _MOST_OUTPUTS * len(mean) or not np.isfinite(second).all():
+        return state
     return state._replace(
         curvature=Curvature(preconditioner=Preconditioner.of(mean, second, clients.setting)),
         sqp=count * size <= _MOST_NUMBERS and count * min(count, size) ** 2 <= _MOST_WORK,
@@ -67,7 +71,8 @@ def _trial(state: QuasiNewtonState, clients: Federation, cap: float) -> QuasiNew
         return state.backtracked(objective - before, promised)
 
     gradients = clients.preference[:, None] * clients.gradients()
-    state = state._replace(curvature=_learned(state, base.y @ gradients - base.gradient))
+    change, weight = base.y @ gradients - base.gradient, float(base.y @ clients.preference)
+    state = state._replace(curvature=_learned(state, change, weight))
     # Against the last value alone, the kinks of the maximum would refuse good steps.
     state = _planned(state, weighted, gradients, max(objective, (objective + base.merit) / 2), cap)
     base = state.base
@@ -77,7 +82,7 @@ def _trial(state: QuasiNewtonState, clients: Federation, cap: float) -> QuasiNew
     return state._replace(record=record.with_estimate(violation, decrement, setting))
 
 
-def _learned(state: QuasiNewtonState, change: Floats) -> Curvature:
+def _learned(state: QuasiNewtonState, change: Floats, weight: float) -> Curvature:
     """With Powell's damping: where the loss is flat, a step grows fivefold and no more."""
     move, expected = state.w - state.base.w, -state.length * state.base.gradient
     found, assumed = float(move @ change), float(move @ expected)
@@ -85,16 +90,28 @@ def _learned(state: QuasiNewtonState, change: Floats) -> Curvature:
         return state.curvature
     if found < _DAMPING * assumed:
         change = expected + (1 - _DAMPING) * assumed / (assumed - found) * (change - expected)
-    return state.curvature.learn(move, change)
+    return state.curvature.learn(move, change, weight)
 
 
 def _planned(
     state: QuasiNewtonState, weighted: Floats, gradients: Floats, merit: float, cap: float
 ) -> QuasiNewtonState:
-    """Make the trial point the base, with the dual and the step of the quadratic model there."""
-    y = _dual(weighted, state.curvature.factor(gradients), cap)
+    """Make the trial point the base, with the dual and the step of the quadratic model there.
+
+    Few clients hold the maximum. So the dual is solved among the likely ones, and then again
+    with any that the step would lift above those.
+    """
+    likely = state.base.y > 0
+    likely[np.argsort(-weighted)[: max(2 * int(likely.sum()), _FEW)]] = True
+    while True:
+        y = np.zeros(len(weighted))
+        y[likely] = _dual(weighted[likely], state.curvature.factor(gradients[likely]), cap)
+        direction = state.curvature.direction(y @ gradients)
+        after = weighted + gradients @ direction
+        if not (missed := ~likely & (after > after[y > 0].min())).any():
+            break
+        likely |= missed
     base = Point(state.w, weighted, merit, y, y @ gradients)
-    direction = state.curvature.direction(base.gradient)
     return state._replace(base=base, direction=direction, length=1.0, rejections=0)
 
 
