@@ -10,6 +10,7 @@ from fedepo.api.run import output_folder, run_problem, warn_about_groups
 from fedepo.engine.hosts import head_start
 from fedepo.engine.result import Result
 from fedepo.metrics.resolve import Metrics
+from fedepo.objectives.clients import Precision
 from fedepo.objectives.named_clients import Data
 from fedepo.objectives.preference import Preference
 from fedepo.objectives.problem import FairTo, Problem
@@ -39,6 +40,7 @@ def train(
     validation_groups: Data | None = None,
     test_groups: Data | None = None,
     fair_to: FairTo | None = None,
+    precision: Precision | None = None,
     out: str | os.PathLike[str] | None = None,
     resume: bool = False,
     **options: Unpack[Options],
@@ -74,6 +76,8 @@ def train(
         validation_groups: The same for the rows of `validation`.
         test_groups: The same for the rows of `test`. Without them, groups get no test figures.
         fair_to: With "clients", the groups are only reported.
+        precision: With "bfloat16", a float32 model trains under `torch.autocast`. Reported figures
+            are still in full precision. The losses count as noisy, so no bound is claimed.
         out: A folder for checkpoints, the model and a report. Without one, nothing is written.
         resume: Continue the run in `out`.
         **options: `batch_size`, `backend`, `seed`, `device` and the other scenario keys.
@@ -93,6 +97,7 @@ def train(
             metrics=metrics, generalize=generalize, shrinkage=shrinkage, seed=config.plan.seed,
             collate_fn=collate_fn, sample_weight=sample_weight, groups=groups,
             validation_groups=validation_groups, test_groups=test_groups, fair_to=fair_to,
+        precision=precision,
         )  # fmt: skip
         with open_given(problem, config, folder if resume else None) as problem:
             warn_about_groups(problem)

@@ -195,8 +195,8 @@ def make_job(problem: Problem, algorithm: Algorithm, plan: Plan) -> Job:
     )
     if noisy and plan.tolerance is not None:
         raise InputError(
-            "tolerance cannot be honoured with batches, sampling or dropout, where one small "
-            "step says nothing about convergence. Remove it, and set rounds."
+            "tolerance cannot be honoured with batches, sampling, dropout or mixed precision, "
+            "where one small step says nothing about convergence. Remove it, and set rounds."
         )
     algorithm.check(setting)
     return Job(

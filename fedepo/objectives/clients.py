@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from fedepo.splits import TRAIN, first_fold_sizes
 
 #: About what an actor needs for torch alone.
 TORCH_BYTES = 400 * 2**20
+#: What training passes may compute in, under mixed precision.
+Precision = Literal["bfloat16"]
 
 
 class Clients(ABC):
@@ -27,6 +29,8 @@ class Clients(ABC):
     #: Each client's number of training rows; 1 for a plain function.
     sizes: Indices
     dtype: str = "float64"
+    #: That of the training passes, if it is lower. Their losses then count as noisy.
+    precision: Precision | None = None
     #: A strong-convexity constant of every loss, or 0 if none is known.
     convexity: float = 0.0
     #: Whether a loss at a fixed model varies from round to round, as under dropout.
@@ -97,6 +101,10 @@ class Clients(ABC):
     def with_l2(self, l2: float) -> Self:
         """The same clients under another L2 term. Only clients with rows have one."""
         raise NotImplementedError
+
+    def with_precision(self, precision: Precision | None) -> Self:
+        """The same clients, trained in this precision. Only those with a torch model have one."""
+        return self
 
     def linear_form(self, most_parameters: int) -> LinearForm | None:
         """The model and its loss in closed form, if they have one that is no larger than this."""

@@ -12,10 +12,10 @@ from pydantic import Field
 
 from fedepo.arrays import Floats
 from fedepo.config import NonNegative, Seed, check
-from fedepo.errors import InputError
+from fedepo.errors import InputError, shown
 from fedepo.metrics.resolve import Metrics, resolve_metrics
 from fedepo.objectives.cells import CellMap
-from fedepo.objectives.clients import Clients, Unloaded
+from fedepo.objectives.clients import Clients, Precision, Unloaded
 from fedepo.objectives.functions import FunctionClients, Objective
 from fedepo.objectives.groups import Groups
 from fedepo.objectives.named_clients import (
@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 #: The `data.source` of a problem that was given in Python.
 PYTHON = "python"
 #: The scenario keys that `Problem.updated` takes.
-KEYS = ("preference", "shrinkage", "metrics", "generalize", "fair_to")
+KEYS = ("preference", "shrinkage", "metrics", "generalize", "fair_to", "precision")
 FairTo = Literal["groups", "clients"]
 
 
@@ -86,6 +86,7 @@ class Problem:
         validation_groups: Data | None = None,
         test_groups: Data | None = None,
         fair_to: FairTo | None = None,
+        precision: Precision | None = None,
         seed: int = 0,
     ) -> "Problem":
         """The problem that `train` solves for these arguments. `seed` fills lazy layers."""
@@ -115,7 +116,12 @@ class Problem:
             "data": {"source": PYTHON},
             "model": {"kind": type(model).__name__, "loss": loss_name(loss), "l2": weight_decay},
         }
-        keys = {"metrics": metrics, "shrinkage": shrinkage, "generalize": generalize}
+        keys = {
+            "metrics": metrics,
+            "shrinkage": shrinkage,
+            "generalize": generalize,
+            "precision": precision,
+        }
         of_groups = {"preference": preference, "fair_to": fair_to}
 
         def of(built: "TorchClients", **marks: bool) -> Problem:
@@ -221,6 +227,11 @@ class Problem:
         for key in ("shrinkage", "generalize"):
             if changes.get(key) and not clients.has_rows:
                 raise InputError(f"{key} needs clients with rows, but these are functions.")
+        if "precision" in keys:
+            precision = changes.pop("precision")
+            if precision is not None and not clients.has_rows:
+                raise InputError("precision needs a torch model, but these clients are functions.")
+            clients = clients.with_precision(checked_precision(precision, self.settings["dtype"]))
         if "metrics" in keys:
             clients = clients.with_metrics(resolve_metrics(changes.pop("metrics")))
         return replace(self, clients=clients, **changes)
@@ -242,6 +253,7 @@ class Problem:
             "shrinkage": shrinkage,
             "generalize": self.generalize or None,
             "fair_to": f"{self.unit}s" if self.clients.groups else None,
+            "precision": self.clients.precision,
         }
         table = {key: value for key, value in keys.items() if value is not None} | {**self.settings}
         if self.generalize and self.l2 is None:
@@ -254,6 +266,22 @@ class Problem:
 def checked_shrinkage(given: Any) -> float:
     rows = math.inf if isinstance(given, str) and given == "inf" else given
     return float(check("shrinkage", rows, Annotated[float, Field(ge=0)]))
+
+
+def checked_precision(given: Any, dtype: str) -> Precision | None:
+    if given is None:
+        return None
+    if not (isinstance(given, str) and given == "bfloat16"):
+        raise InputError(
+            f'precision should be "bfloat16", but is {shown(given)}. For full precision, leave '
+            "it out."
+        )
+    if dtype != "float32":
+        raise InputError(
+            f'precision "bfloat16" needs a float32 model, but this one is {dtype}. Make it '
+            'float32 (in a scenario, set dtype = "float32"), or remove precision.'
+        )
+    return "bfloat16"
 
 
 def _vector(w0: ArrayLike) -> Floats:

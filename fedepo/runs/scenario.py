@@ -21,7 +21,14 @@ from fedepo.metrics.resolve import resolve_metrics
 from fedepo.objectives.anchors import FAMILIES, AnchorFamily
 from fedepo.objectives.models import Model, model_from_table
 from fedepo.objectives.preference import plain_preference
-from fedepo.objectives.problem import KEYS, PYTHON, FairTo, Problem, checked_shrinkage
+from fedepo.objectives.problem import (
+    KEYS,
+    PYTHON,
+    FairTo,
+    Problem,
+    checked_precision,
+    checked_shrinkage,
+)
 from fedepo.runs.comparison import Comparison
 
 #: Each section, with the key that chooses its kind.
@@ -160,6 +167,7 @@ def _problem_keys(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
         keys["preference"] = plain_preference(keys["preference"])
     if "shrinkage" in keys:
         checked_shrinkage(keys["shrinkage"])
+    checked_precision(keys.get("precision"), table.get("dtype", "float32"))
     check("generalize", keys.get("generalize", False), bool)
     fair_to = check("fair_to", keys.get("fair_to", "clients"), FairTo)
     if fair_to == "groups" and "group" not in table["data"]:

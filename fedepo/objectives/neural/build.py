@@ -24,7 +24,7 @@ from fedepo.objectives.neural.batches.loading import rows_from
 from fedepo.objectives.neural.batches.samples import Collate, Reader
 from fedepo.objectives.neural.batches.store import Rows
 from fedepo.objectives.neural.batches.weights import WeightedRows, weights_from
-from fedepo.objectives.neural.clients import TorchClients, precision
+from fedepo.objectives.neural.clients import TorchClients, dtype_of
 from fedepo.objectives.neural.losses.outputs import Outputs
 from fedepo.objectives.neural.losses.resolve import Loss, criterion_for
 from fedepo.objectives.neural.losses.weighted import weighted
@@ -109,7 +109,7 @@ class Learner(NamedTuple):
         with ambient.pinned(default := torch.get_default_dtype()):
             module = _private_copy(model)
         originals = [each for each in trained_parameters(model) if not is_lazy(each)]
-        return cls(module, originals, loss, l2, seed, Reader(precision(module), collate), default)
+        return cls(module, originals, loss, l2, seed, Reader(dtype_of(module), collate), default)
 
     def clients(self, given: Given) -> TorchClients:
         """In this process. Groups are only read here: `with_groups` puts them to use."""

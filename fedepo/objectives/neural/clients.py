@@ -18,7 +18,7 @@ from fedepo.errors import InputError
 from fedepo.metrics.base import Metric
 from fedepo.metrics.builtin import ACCURACY
 from fedepo.metrics.counted import RATES
-from fedepo.objectives.clients import TORCH_BYTES, Clients
+from fedepo.objectives.clients import TORCH_BYTES, Clients, Precision
 from fedepo.objectives.groups import Groups
 from fedepo.objectives.linear import LinearForm
 from fedepo.objectives.neural import ambient
@@ -33,6 +33,7 @@ from fedepo.objectives.neural.grouped import GroupedWorker
 from fedepo.objectives.neural.losses.base import Criterion
 from fedepo.objectives.neural.model.flat import Network, trained_parameters, vector_of, with_vector
 from fedepo.objectives.neural.model.layers import affine_layers
+from fedepo.objectives.neural.model.mixed_precision import check_bfloat16
 from fedepo.objectives.neural.model.probe import ModelProfile, dry_run, probe
 from fedepo.objectives.neural.scoring import has_two_classes
 from fedepo.objectives.neural.worker import TorchWorker
@@ -65,6 +66,7 @@ class TorchClients(Clients):
     center: float = 0.0
     #: In place of the rows' own, if they were taken client by client.
     digests: Mapping[str, str] | None = None
+    precision: Precision | None = None
 
     has_rows = True
 
@@ -78,7 +80,7 @@ class TorchClients(Clients):
         data: Mapping[str, Rows],
     ) -> Self:
         """The whole federation, once the module has been tried on the data."""
-        precision(module)
+        dtype_of(module)
         with ambient.pinned(torch.get_default_dtype()):
             profile = probe(module, criterion, data[TRAIN], names)
         ids = np.arange(len(names))
@@ -86,10 +88,10 @@ class TorchClients(Clients):
 
     def __post_init__(self) -> None:
         self.sizes, self.splits = self.data[TRAIN].sizes, tuple(self.data)
-        self.dtype = precision(self.module)
+        self.dtype = dtype_of(self.module)
         self.layers = tuple(each.numel() for each in trained_parameters(self.module))
         self.actor_bytes, self.parameters = footprint(self.module)
-        self.noisy = self.profile.random or self.data[TRAIN].random
+        self.noisy = self.profile.random or self.data[TRAIN].random or self.precision is not None
         self.read_only = not any(rows.lazy for rows in self.data.values())
         convex = self.criterion.convex and affine_layers(self.module) and not self.noisy
         self.convexity = self.l2 if convex else 0.0
@@ -189,6 +191,9 @@ class TorchClients(Clients):
     def with_l2(self, l2: float) -> Self:
         return replace(self, l2=l2)
 
+    def with_precision(self, precision: Precision | None) -> Self:
+        return replace(self, precision=precision)
+
     def linear_form(self, most_parameters: int) -> LinearForm | None:
         loss, layer = self.criterion.closed_form, trained_layer(self.module)
         if loss is None or layer is None:
@@ -241,7 +246,7 @@ class TorchClients(Clients):
         return module
 
     def check_device(self, device: str) -> None:
-        dtype = precision(self.module)
+        dtype = dtype_of(self.module)
         try:
             torch.zeros(1, dtype=getattr(torch, dtype), device=device).cpu()
         except TypeError:  # as Apple's GPUs refuse float64
@@ -254,6 +259,8 @@ class TorchClients(Clients):
             raise InputError(
                 f'engine.device "{device}" is not available here ({cause}). Use "cpu".'
             ) from None
+        if self.precision:
+            check_bfloat16(device)
 
     @contextmanager
     def open(self, threads: int | None, device: str) -> Iterator[Worker]:
@@ -268,7 +275,9 @@ class TorchClients(Clients):
                     criterion = copy.deepcopy(criterion)
                     assert criterion.module is not None
                     criterion.module.to(device)
-                passes = ChunkedForward(network, criterion, self.profile, self.names, self.ids)
+                passes = ChunkedForward(
+                    network, criterion, self.profile, self.names, self.ids, self.precision
+                )
                 data = {split: rows.load() for split, rows in self.data.items()}
                 parts = self.module, passes, data, self.l2, self.metrics
                 yield GroupedWorker(*parts, self.groups) if self.groups else TorchWorker(*parts)
@@ -283,7 +292,7 @@ def footprint(module: nn.Module) -> tuple[int, int]:
     return TORCH_BYTES + _MODELS_PER_ACTOR * model_bytes, sum(each.numel() for each in known)
 
 
-def precision(module: nn.Module) -> str:
+def dtype_of(module: nn.Module) -> str:
     """The one dtype of the module's trained parameters, "float32" or "float64"."""
     dtypes = {str(each.dtype).removeprefix("torch.") for each in trained_parameters(module)}
     if not dtypes:

@@ -5,7 +5,7 @@ import torch
 
 from fedepo.arrays import Array, Floats, Indices
 from fedepo.objectives.neural.batches.store import Rows, offsets_of
-from fedepo.objectives.neural.gradients.forward import UNSAMPLED, ChunkedForward
+from fedepo.objectives.neural.gradients.forward import ChunkedForward
 
 
 def client_sums(values: Floats, counts: Indices) -> Floats:
@@ -38,7 +38,7 @@ def losses_and_mass(
     chunks, counts = passes.cut(data, members, [None] * len(members))
     losses, mass = np.zeros((2, counts.sum()))
     for chunk in chunks:
-        done = passes.forward(data, chunk, UNSAMPLED)
+        done = passes.evaluate(data, chunk)
         losses[chunk.span] = done.losses.cpu().numpy()
         mass[chunk.span] = 1.0 if done.mass is None else done.mass.numpy()
     return losses, mass, counts
@@ -61,7 +61,7 @@ def buffer_sums(
         norm.momentum = 1.0
     sums: dict[str, tuple[Array, float]] = {}
     for chunk in passes.cut(data, members, [None] * len(members))[0]:
-        passes.forward(data, chunk, UNSAMPLED)
+        passes.evaluate(data, chunk)
         rows = chunk.span.stop - chunk.span.start
         for name in passes.profile.stateful:
             path, _, leaf = name.rpartition(".")

@@ -97,7 +97,7 @@ class TorchWorker(Worker):
             chunks, counts = self._passes.cut(
                 self._train, members, batches or [None] * len(members)
             )
-        profile = self._passes.profile
+        profile, cast = self._passes.profile, self._passes.cast_bytes
         room = _GRAPH_BYTES
         graphs: list[Pass | None] = []
         losses, mass = np.ones((2, counts.sum()))
@@ -105,8 +105,8 @@ class TorchWorker(Worker):
             as_is = (
                 self._train.in_place and isinstance(chunk.rows, slice) and not profile.overwrites
             )
-            row_bytes = profile.graph_bytes + (0 if as_is else profile.input_bytes)
-            room -= row_bytes * (chunk.span.stop - chunk.span.start)
+            row_bytes = profile.graph_bytes + (0 if as_is and not cast else profile.input_bytes)
+            room -= row_bytes * (chunk.span.stop - chunk.span.start) + cast
             with torch.set_grad_enabled(room > 0):
                 done = self._passes.forward(self._train, chunk, sampler)
             graphs.append(done._replace(outputs=self._layer and done.outputs) if room > 0 else None)

@@ -50,8 +50,9 @@ class LinearCopies(_Copies):
 
     def step(self, slopes: Sequence[Tensor], decay: Tensor | None) -> None:
         self._decay(decay)
-        (weight, *bias), (slope,) = self._copies, slopes
-        weight.baddbmm_(slope.mT, self._inputs, alpha=-1)
+        weight, *bias = self._copies
+        slope = slopes[0].to(weight)  # under mixed precision
+        weight.baddbmm_(slope.mT, self._inputs.to(weight), alpha=-1)
         for each in bias:
             each.sub_(slope.sum(1))
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from fedepo.arrays import Indices
 from fedepo.errors import ClientError
+from fedepo.objectives.clients import Precision
 from fedepo.objectives.neural import rng
 from fedepo.objectives.neural.batches.batch import Batch
 from fedepo.objectives.neural.batches.device import DeviceLoader
@@ -16,6 +17,7 @@ from fedepo.objectives.neural.batches.store import Rows, offsets_of
 from fedepo.objectives.neural.losses.base import Criterion
 from fedepo.objectives.neural.model.fastest import fastest_forward
 from fedepo.objectives.neural.model.flat import Network
+from fedepo.objectives.neural.model.mixed_precision import autocast
 from fedepo.objectives.neural.model.probe import ModelProfile
 from fedepo.objectives.worker import Sampler, client_error
 from fedepo.randomness import Purpose, stream
@@ -59,15 +61,18 @@ class ChunkedForward:
         profile: ModelProfile,
         names: Sequence[str],
         ids: Indices,
+        precision: Precision | None = None,
     ) -> None:
         self.network, self.criterion, self.profile = network, criterion, profile
-        self.names, self.ids = names, ids
+        self.names, self.ids, self.precision = names, ids, precision
         self._model = fastest_forward(network, profile)
         self._loader = None if network.device.type == "cpu" else DeviceLoader(network.device)
         self.fusable = not (profile.mixes or profile.random or profile.stateful)
         # Every pass reads all the weights, which a few rows would not repay.
         weights = sum(each.numel() * each.itemsize for each in network.module.parameters())
         budget = _MIXED_BYTES if profile.mixes else max(_FUSED_BYTES, min(weights, _MIXED_BYTES))
+        #: A graph keeps the weights as its pass has cast them.
+        self.cast_bytes = weights // 2 if precision else 0
         self.row_bytes = max(profile.graph_bytes, profile.passing_bytes) + profile.input_bytes
         self.most_rows = max(_FEWEST_ROWS, budget // self.row_bytes)
 
@@ -123,12 +128,21 @@ class ChunkedForward:
         return [Chunk(rows, slice(0, count), member, step * _PIECES_PER_STEP)]
 
     def forward(self, data: Rows, chunk: Chunk, sampler: Sampler) -> Pass:
-        """One forward pass. It gives the same values however often it is repeated."""
+        """One training pass. It gives the same values however often it is repeated."""
+        return self._forward(data, chunk, sampler, self.precision)
+
+    def evaluate(self, data: Rows, chunk: Chunk) -> Pass:
+        """One pass for reporting, which is in full precision."""
+        return self._forward(data, chunk, UNSAMPLED, None)
+
+    def _forward(
+        self, data: Rows, chunk: Chunk, sampler: Sampler, precision: Precision | None
+    ) -> Pass:
         self.seed(data, chunk.member, chunk.serial, sampler)
         if self.profile.stateful:
             self.network.reset_buffers()
         try:
-            return self.run(data, chunk.rows)
+            return self.run(data, chunk.rows, precision)
         except Exception as error:
             raise self.blame(data, chunk, error) from None
 
@@ -162,10 +176,11 @@ class ChunkedForward:
         batch = self._loader.take(data, rows) if self._loader else data.take(rows)
         return batch.clone() if self.profile.overwrites else batch
 
-    def run(self, data: Rows, rows: slice | Indices) -> Pass:
+    def run(self, data: Rows, rows: slice | Indices, precision: Precision | None = None) -> Pass:
         """A pass as it is: not seeded, and with no client's name on an error."""
         batch, criterion = self.take(data, rows), self.criterion
-        outputs, y = criterion.outputs(self._model, batch), batch.targets
+        outputs = autocast(precision, self.network.device, criterion.outputs, self._model, batch)
+        y = batch.targets
         mass = None if criterion.mass is None else criterion.mass(y)
         return Pass(criterion.per_row(outputs, y), mass, outputs)
 

@@ -19,6 +19,7 @@ from fedepo.objectives.neural.gradients.layerwise import Layerwise
 from fedepo.objectives.neural.gradients.loop import one_by_one
 from fedepo.objectives.neural.gradients.strategy import LocalSGDStrategy, Task
 from fedepo.objectives.neural.gradients.vmap import Vmap
+from fedepo.objectives.neural.model.mixed_precision import autocast
 from fedepo.objectives.worker import client_error
 
 #: In order of preference. Clients that none of them takes go through the loop.
@@ -129,7 +130,8 @@ class LocalSGD:
                 else shares * criterion.mass(y).to(flat).view_as(shares)
             )
             divisors = mass.sum(1)
-            sums = (criterion.per_row(stack.forward(x), y).view_as(shares) * shares).sum(1)
+            outputs = autocast(self._passes.precision, self._network.device, stack.forward, x)
+            sums = (criterion.per_row(outputs, y).view_as(shares) * shares).sum(1)
             means = sums / divisors.where(divisors != 0, 1)
             losses = means.detach().cpu().double().numpy().copy()
             if l2 and step == 0:

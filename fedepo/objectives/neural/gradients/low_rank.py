@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor, nn
 
 from fedepo.objectives.neural.gradients.strategy import LayerStack
@@ -23,9 +24,7 @@ class LowRank(LayerStack):
 
     def __init__(self, layer: nn.Linear, count: int, rows: int) -> None:
         self._starts = [each.detach() for each in layer.parameters()]
-        self._inputs = layer.weight.new_empty(count, rows, layer.in_features)
-        self._slopes = layer.weight.new_empty(count, rows, layer.out_features)
-        self._seen = 0
+        self._count, self._rows, self._seen = count, rows, 0
         #: c_k; None while all are 1.
         self._scale: Tensor | None = None
         #: ‖D_kᵀ X_k‖² and, under weight decay, ⟨W, D_kᵀ X_k⟩.
@@ -40,8 +39,13 @@ class LowRank(LayerStack):
         return cls.numbers(layer, rows) <= _MOST_FACTORS_PER_WEIGHT * layer.weight.numel()
 
     def forward(self, x: Tensor) -> Tensor:
-        x = x.reshape(len(self._inputs), -1, x.shape[1])
+        x = x.reshape(self._count, -1, x.shape[1])
+        if torch.is_autocast_enabled(x.device.type):  # once, and not in each product
+            x = x.to(torch.get_autocast_dtype(x.device.type))
         old, new = self._seen, self._seen + x.shape[1]
+        if not old:
+            self._inputs = x.new_empty(self._count, self._rows, x.shape[2])
+            self._slopes = x.new_empty(self._count, self._rows, len(self._starts[0]))
         self._inputs[:, old:new] = x.detach()
         gram = x @ self._inputs[:, :new].mT
         if len(self._starts) > 1:
@@ -54,7 +58,7 @@ class LowRank(LayerStack):
         return outputs.flatten(0, 1)
 
     def step(self, slopes: Sequence[Tensor], decay: Tensor | None) -> None:
-        (slope,), (shared, change, gram) = slopes, self._last
+        slope, shared, change, gram = (each.to(self._squares) for each in (*slopes, *self._last))
         old, self._seen = self._seen, self._seen + slope.shape[1]
         if decay is not None:
             self._scale = decay if self._scale is None else self._scale * decay
@@ -70,7 +74,8 @@ class LowRank(LayerStack):
         inputs, slopes = self._inputs[:, : self._seen], self._slopes[:, : self._seen]
         if weights is not None:
             inputs, slopes = inputs.flatten(0, 1), (weights[:, None, None] * slopes).flatten(0, 1)
-        parts = [(slopes.mT @ inputs).flatten(-2), slopes.sum(-2)][: len(self._starts)]
+        parts = [(slopes.to(inputs).mT @ inputs).flatten(-2), slopes.sum(-2)]
+        parts = [part.to(start) for part, start in zip(parts, self._starts, strict=False)]
         if self._scale is not None:
             lost = (1 - self._scale)[:, None] if weights is None else weights @ (1 - self._scale)
             for part, start in zip(parts, self._starts, strict=True):

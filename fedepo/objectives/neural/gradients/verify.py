@@ -11,7 +11,7 @@ from torch import nn
 from fedepo.arrays import Array, Floats
 from fedepo.errors import InputError
 from fedepo.objectives.neural.batches.store import Rows
-from fedepo.objectives.neural.gradients.forward import UNSAMPLED, Chunk, ChunkedForward
+from fedepo.objectives.neural.gradients.forward import Chunk, ChunkedForward
 from fedepo.objectives.neural.model.flat import Network
 from fedepo.objectives.neural.model.probe import REFUSALS
 
@@ -36,7 +36,7 @@ def verify_fusing(passes: ChunkedForward, original: nn.Module, data: Rows) -> No
     chunks = passes.cut(data, everyone, [None] * len(everyone))[0]
     chunks = chunks[:: -(-len(chunks) // _MOST_CHUNKS)][: 1 if data.lazy else None]
     start = network.flat.clone()
-    passes.forward(data, chunks[0], UNSAMPLED)
+    passes.evaluate(data, chunks[0])
     # Other weights, since a layer of zeros hides all, and a cache of the first ones must show.
     noise = torch.randn(len(start), generator=torch.Generator().manual_seed(0)).to(start)
     network.flat.add_(0.1 * (start.std(correction=0) or 1) * noise)

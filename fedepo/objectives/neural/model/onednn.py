@@ -14,6 +14,7 @@ _FEWEST_NUMBERS = 2**20  # each new shape costs a compilation, which a smaller b
 def linear(layer: nn.Linear, x: Tensor) -> Tensor:
     """`layer(x)`, on a CPU."""
     large = x.ndim == 2 and x.numel() >= _FEWEST_NUMBERS and x.dtype == torch.float32
+    large = large and not torch.is_autocast_enabled("cpu")
     if large and hasattr(torch.ops.mkldnn, "_linear_pointwise"):
         return _Linear.apply(x, layer.weight, layer.bias)
     return layer(x)
