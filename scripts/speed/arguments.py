@@ -6,11 +6,11 @@ from fnmatch import filter as matching
 from importlib.metadata import version
 from pathlib import Path
 
-from cases import CASES, COMPARED, SCALING
+from cases import CASES, COMPARED, RACES, SCALING
 from catalogue import SYSTEMS
 
 #: The cases of each part. The paper's problems are no cases: only fedepo runs them.
-PARTS = {"peers": COMPARED, "scaling": SCALING, "paper": ()}
+PARTS = {"peers": COMPARED, "races": RACES, "scaling": SCALING, "paper": ()}
 
 
 def parse(description: str) -> argparse.Namespace:
@@ -24,7 +24,8 @@ def parse(description: str) -> argparse.Namespace:
     add("--systems", type=_some_of(SYSTEMS), help=f"of {', '.join(SYSTEMS)}; * matches any text")
     add("--every-pair", action="store_true", help="run each system on every case that it can")
     add("--repeats", type=_at_least(1), default=1, help="launches of each, interleaved")
-    add("--rounds", type=_at_least(2), help="the same number for every system and case")
+    add("--rounds", type=_at_least(2), help="the same number for every system, but not in races")
+    add("--cap", type=_at_least(1), default=60, help="the seconds from launch that a race may take")
     add(
         "--baseline",
         type=lambda text: Path(text).absolute(),
@@ -33,6 +34,7 @@ def parse(description: str) -> argparse.Namespace:
     )
     add("--smoke", action="store_true", help="a tiny size, to see that everything runs")
     add("--out", type=Path, default=Path("runs/speed"), metavar="DIR")
+    add("--report", type=Path, metavar="FILE", help="print the tables of a results.json, and stop")
     given = parser.parse_args()
     given.environments = given.environments.absolute()
     # What is asked for by name is run, and nothing besides.

@@ -3,10 +3,11 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from cases import CASES, COMPARED, CORES, Case
+from cases import CASES, COMPARED, CORES, RACES, Case
 
 _COMPARED = tuple(case.name for case in COMPARED)
 _GRADIENTS = tuple(case.name for case in COMPARED if not case.trains_locally)
+_RACES = tuple(case.name for case in RACES)
 #: By module: the divisor of a case's rounds, and the fewest rounds.
 _SHORTENED = {"flower": (8, 4), "pfl": (4, 6), "loop": (3, 6)}
 
@@ -26,6 +27,10 @@ class System:
     #: How many copies are launched, as the workers of one pfl simulation.
     workers: int = 1
 
+    @property
+    def is_peer(self) -> bool:
+        return self.module in ("flower", "pfl")
+
     def runs(self, case: Case, every_pair: bool) -> bool:
         return case.name in (self.cases if every_pair or self.usual is None else self.usual)
 
@@ -36,7 +41,8 @@ class System:
 
 
 def _flower(api: str, usual: tuple[str, ...] | None = None) -> System:
-    return System(f"flower-{api}", "flower", {"api": api}, usual=usual, environment="flower")
+    cases = _COMPARED + _RACES if api == "legacy" else _COMPARED
+    return System(f"flower-{api}", "flower", {"api": api}, cases, usual, environment="flower")
 
 
 def _pfl(algorithm: str, layout: str, usual: tuple[str, ...] | None = None) -> System:
@@ -44,7 +50,7 @@ def _pfl(algorithm: str, layout: str, usual: tuple[str, ...] | None = None) -> S
         f"pfl-{algorithm}-{layout}",
         "pfl",
         {"algorithm": algorithm, "threads": CORES if layout == "threads" else 1},
-        cases=_COMPARED if algorithm == "fedavg" else _GRADIENTS,
+        cases=_COMPARED if algorithm == "fedavg" else _GRADIENTS + _RACES,
         usual=usual,
         environment="pfl",
         workers=CORES if layout == "processes" else 1,
@@ -57,11 +63,18 @@ SYSTEMS = {
         System("fedepo-packed", "fedepo", {"actors": CORES}, cases=tuple(CASES)),
         System("fedepo-one-actor", "fedepo", {"actors": 1}, usual=()),
         System("fedepo-per-client", "fedepo", {"actors": "per-client"}, cases=("A",)),
-        System("fedepo-local", "fedepo", {"backend": "local", "threads": CORES}),
+        System(
+            "fedepo-local", "fedepo", {"backend": "local", "threads": CORES}, _COMPARED + _RACES
+        ),
         # For judging a change: the checkout in --baseline, a fast path turned off, and 8 groups.
         *(
-            System(f"packed-{name}", "fedepo", {"actors": CORES, "variant": name}, usual=())
-            for name in ("baseline", "no-socket", "no-mallopt", "groups")
+            System(f"packed-{name}", "fedepo", {"actors": CORES, "variant": name}, cases, usual=())
+            for name, cases in {
+                "baseline": _COMPARED + _RACES,
+                "no-socket": _COMPARED,
+                "no-mallopt": _COMPARED,
+                "groups": _COMPARED,
+            }.items()
         ),
         _flower("legacy"),
         _flower("messages", usual=("A", "B", "D", "steps")),

@@ -22,9 +22,11 @@ _NO_TELEMETRY = {
     "FLWR_DISABLE_RUNTIME_DEPENDENCY_INSTALLATION": "1",
 }
 _PRINT_VERSIONS = """
-import json, platform
-from importlib.metadata import distributions
+import json, platform, runpy
+from importlib.metadata import distribution, distributions
 found = {each.name: each.version for each in distributions()}
+build = runpy.run_path(str(distribution("torch").locate_file("torch/version.py")))
+found["torch"] = build["__version__"] + (f" (CUDA {build['cuda']})" if build["cuda"] else "")
 wanted = [name for name in ("fedepo", "flwr", "pfl", "ray", "torch", "numpy") if name in found]
 print(json.dumps({"Python": platform.python_version()} | {name: found[name] for name in wanted}))
 """

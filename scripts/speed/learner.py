@@ -4,17 +4,17 @@ from functools import cache
 
 import numpy as np
 import torch
-from cases import STEP_SIZE
+from cases import STEP_SIZE, Case
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 from torch.nn.utils import vector_to_parameters
 from trial import Inputs
 
 
-def build(kind: str) -> nn.Module:
-    if kind == "linear":
-        return nn.Linear(784, 10)
-    if kind == "mlp":
+def build(case: Case) -> nn.Module:
+    if case.model == "linear":
+        return nn.Linear(784, case.classes)
+    if case.model == "mlp":
         return nn.Sequential(nn.Linear(784, 200), nn.ReLU(), nn.Linear(200, 10))
     return nn.Sequential(
         *(nn.Conv2d(1, 8, 3, padding=1), nn.ReLU(), nn.MaxPool2d(2)),
@@ -29,10 +29,11 @@ class Learner:
     def __init__(self, inputs: Inputs) -> None:
         self.case = case = inputs.case
         self.x, self.y = torch.from_numpy(inputs.load("x")), torch.from_numpy(inputs.load("y"))
-        self.clients = list(zip(self.x.split(case.rows), self.y.split(case.rows), strict=True))
+        sizes = inputs.load("sizes").tolist()
+        self.clients = list(zip(self.x.split(sizes), self.y.split(sizes), strict=True))
         self._batches = torch.from_numpy(inputs.load("batches")) if case.trains_locally else None
         self.w = torch.tensor(inputs.load("w0"))
-        self.model = build(case.model)
+        self.model = build(case)
         self._parameters = list(self.model.parameters())
         vector_to_parameters(self.w, self._parameters)
         self._views = [parameter.detach() for parameter in self._parameters]
@@ -47,6 +48,16 @@ class Learner:
 
     def gradient(self, x: Tensor, y: Tensor) -> tuple[Tensor, ...]:
         return torch.autograd.grad(cross_entropy(self.model(x), y), self._parameters)
+
+    def loss_and_gradient(self, client: int, weight: float) -> tuple[float, Tensor | None]:
+        """One pass: a client's loss, and its weighted gradient as a vector, unless that is zero."""
+        x, y = self.clients[client]
+        with torch.set_grad_enabled(weight > 0):
+            loss = cross_entropy(self.model(x), y)
+        if weight == 0:
+            return loss.item(), None
+        parts = torch.autograd.grad(weight * loss, self._parameters)
+        return loss.item(), torch.cat([part.flatten() for part in parts])
 
     def descend(self, gradient: tuple[Tensor, ...]) -> None:
         for view, part in zip(self._views, gradient, strict=True):
@@ -80,16 +91,15 @@ class Learner:
         self.descend(self.gradient(self.x, self.y))
 
 
-def trained(inputs: Inputs, w: np.ndarray, client: int, round: int) -> np.ndarray:
-    """A client's model after a round. The result is valid until the next call."""
-    learner = _kept(inputs)
+def kept(inputs: Inputs, w: np.ndarray) -> Learner:
+    """This process's learner, set to `w`."""
+    learner = _opened(inputs)
     learner.w.numpy()[:] = w
-    learner.train(client, round)
-    return learner.w.numpy()
+    return learner
 
 
 @cache
-def _kept(inputs: Inputs) -> Learner:
+def _opened(inputs: Inputs) -> Learner:
     """A worker that serves many clients builds its model and opens its data once."""
     torch.set_num_threads(1)
     return Learner(inputs)

@@ -8,7 +8,7 @@ import tempfile
 import time
 from argparse import Namespace
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -18,15 +18,18 @@ from cases import Case
 from catalogue import SYSTEMS, System
 from environments import hardware, keep_to_cores, python_of, set_up, versions
 from measuring import measure
-from records import Failure, Results
+from records import Failure, Measurement, Results
 from tables import markdown, preamble
-from trial import Inputs, Trial
+from trial import TUNED, Inputs, Trial
 
 
 def main() -> int:
     given = parse(__doc__)
     if given.set_up:
         set_up(given.environments, given.torch)
+        return 0
+    if given.report:
+        print(markdown(_load(given.report)))
         return 0
     keep_to_cores()
     pairs = _pairs(given)
@@ -37,6 +40,8 @@ def main() -> int:
         versions=_versions([system for _, system in pairs], given.environments),
         hardware=hardware(),
         smoke=given.smoke,
+        repeats=given.repeats,
+        cap=given.cap,
         cases=list(dict.fromkeys(case for case, _ in pairs)),
     )
     out = given.out / time.strftime("%Y%m%d-%H%M%S")
@@ -80,33 +85,33 @@ def _compare(
 ) -> bool:
     """Run and judge the trials. After Ctrl-C, judge those that have ended and return False."""
     # Every other repeat runs backwards, so that a drift in the machine's speed favours no one.
-    order = [pair for repeat in range(given.repeats) for pair in pairs[:: (-1) ** repeat]]
+    order = [
+        (repeat + 1, *pair) for repeat in range(given.repeats) for pair in pairs[:: (-1) ** repeat]
+    ]
     done: list[Trial] = []
     finished = True
     with tempfile.TemporaryDirectory(prefix="speed-") as name:
         scratch = Path(name)
         longest = {Inputs(case, scratch): given.rounds or case.rounds for case, _ in pairs}
         _apart("preparation", "prepare", longest)
+        races = {each.case: _tuned(each, given.smoke) for each in longest if each.case.race}
         try:
-            for number, (case, system) in enumerate(order, 1):
+            for number, (launch, case, system) in enumerate(order, 1):
                 label = f"{number}-{case.name}-{system.name}"
-                rounds = given.rounds or system.rounds(case)
+                rounds = case.rounds if case.race else given.rounds or system.rounds(case)
                 trial = Trial(Inputs(case, scratch), rounds, system.options, scratch / label)
+                if tuned := races.get(case):
+                    settings = tuned[system.module]["AFL"]["settings"] if system.is_peer else None
+                    trial = replace(trial, optimum=tuned["optimum"], settings=settings)
                 trial.folder.mkdir()
-                python = python_of(system.environment, given.environments)
-                found = measure(
-                    system, trial, python, out / "logs" / f"{label}.log", given.baseline
-                )
+                found = measure(system, trial, launch, out / "logs" / f"{label}.log", given)
                 if isinstance(found, Failure):
                     results.failures.append(found)
-                    news = found.cause
                 else:
                     results.measurements.append(found)
                     done.append(trial)
-                    news = (
-                        f"{found.seconds * 1e3:.1f} ms a round, up in {found.start_seconds:.1f} s"
-                    )
-                print(f"[{number}/{len(order)}] {case.name} {system.name}: {news}", file=sys.stderr)
+                news = f"{case.name} {system.name}: {_news(found)}"
+                print(f"[{number}/{len(order)}] {news}", file=sys.stderr)
                 _save(results, out)
         except KeyboardInterrupt:
             finished = False
@@ -114,6 +119,24 @@ def _compare(
     for measurement, agreement in zip(results.measurements, agreements, strict=True):
         measurement.agreement = agreement
     return finished
+
+
+def _tuned(inputs: Inputs, smoke: bool) -> dict[str, Any]:
+    tuned = json.loads(TUNED.read_text())[inputs.case.name]
+    if smoke:
+        return tuned | {"optimum": _apart("preparation", "optimum", inputs)}
+    if tuned["digest"] != inputs.digest():
+        sys.exit(f"{TUNED} is for other rows than {inputs.case.name} now has. Run tuning.py.")
+    return tuned
+
+
+def _news(found: Measurement | Failure) -> str:
+    if isinstance(found, Failure):
+        return found.cause
+    news = f"{found.seconds * 1e3:.1f} ms a round, up in {found.start_seconds:.1f} s"
+    if found.gap is None:
+        return news
+    return f"{news}, gap {found.gap:.2%} after {found.rounds} rounds and {found.end_seconds:.1f} s"
 
 
 def _apart(module: str, function: str, *arguments: Any) -> Any:
@@ -131,6 +154,13 @@ def _call(module: str, function: str, *arguments: Any) -> Any:
 
 def _save(results: Results, out: Path) -> None:
     (out / "results.json").write_text(json.dumps(asdict(results), indent=1) + "\n")
+
+
+def _load(file: Path) -> Results:
+    try:
+        return Results.from_json(json.loads(file.read_text()))
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        sys.exit(f"{file} is not a results.json of this benchmark: {error!r}")
 
 
 if __name__ == "__main__":
