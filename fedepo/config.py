@@ -61,6 +61,8 @@ class Config:
     name: ClassVar[str] = ""
     #: Fields that hold paths, which a scenario gives relative to its own file.
     paths: ClassVar[tuple[str, ...]] = ()
+    #: Keys that are on by default, but were off in a stored run that lacks them.
+    later_keys: ClassVar[tuple[str, ...]] = ()
 
     def __post_init__(self) -> None:
         for key, rule in _rules(type(self)).items():  # type: ignore[arg-type]
@@ -101,7 +103,7 @@ class Config:
             field.name: field.default
             for field in dataclasses.fields(cls)
             if field.default is not dataclasses.MISSING and field.default is not None
-        }
+        } | dict.fromkeys(cls.later_keys, False)
 
 
 def check(key: str, value: Any, annotation: Any) -> Any:

@@ -43,6 +43,7 @@ class EPOALPlus(Algorithm):
     """
 
     name = "epo-al-plus"
+    later_keys = ("precondition",)
 
     #: Minimise the mean of this worst share of the clients instead of the single worst.
     worst_share: Share | None = None
@@ -99,7 +100,7 @@ class EPOALPlus(Algorithm):
     def step(self, state: PlusState, clients: Federation) -> PlusState:
         cap = self._cap(len(clients.setting.names))
         if isinstance(state, QuasiNewtonState):
-            if self.precondition and clients.setting.linear and state.record.losses is None:
+            if self.precondition and state.record.losses is None:
                 state = sqp.prepared(state, clients)
             return (sqp if state.sqp else quasi_newton).step(state, clients, cap)
         return first_order.step(state, clients, cap, self, self.step_size or 1.0)

@@ -34,7 +34,7 @@ class Setting(NamedTuple):
     unit: str = "client"
     #: The sizes of the parameter tensors that make up w, in order. Empty for plain functions.
     layers: Sequence[int] = ()
-    #: Whether w is one linear layer, its weights and then any bias, under a convex loss.
+    #: Whether w is one linear layer, weights and then bias, under a convex loss with one optimum.
     linear: bool = False
 
 

@@ -94,7 +94,6 @@ class UserFiles(Source):
     """A source that reads the user's files. It leaves a label of numbers as numbers."""
 
     paths = ("path", "test_path", "validation_path")
-    #: Keys that are on by default, but were off in a stored run that lacks them.
     later_keys: ClassVar[tuple[str, ...]] = ("center_label",)
 
     #: A file, a folder, a glob, or a list of these.
@@ -113,7 +112,3 @@ class UserFiles(Source):
             raise InputError(
                 "validation_path and data.validation_fraction exclude each other. Keep one."
             )
-
-    @classmethod
-    def defaults(cls) -> dict[str, Any]:
-        return super().defaults() | dict.fromkeys(cls.later_keys, False)

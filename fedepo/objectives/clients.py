@@ -51,7 +51,7 @@ class Clients(ABC):
     parameters: int = 0
     #: The same by tensor, in the order of w.
     layers: Sequence[int] = ()
-    #: Whether those are one linear layer's, under a convex loss that is free of noise.
+    #: Whether those are one linear layer's, under a convex loss with no noise and one optimum.
     linear: bool = False
     #: If their rows are not in this process: the processes that have loaded them.
     parts: Parts | None = None

@@ -7,6 +7,7 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
+from fedepo.algorithms.epo_al_plus import EPOALPlus
 from fedepo.errors import InputError
 from fedepo.metrics.fairness import ALWAYS
 from fedepo.runs.files import write_json
@@ -15,6 +16,7 @@ from fedepo.runs.formats import STUDY, TRIALS, directions_in, read_versioned
 from fedepo.runs.inherited import algorithm_as_begun
 from fedepo.runs.resuming import require_same, require_same_fingerprint
 from fedepo.studies import records
+from fedepo.studies.candidates import Candidate
 from fedepo.studies.judging import Judge
 from fedepo.studies.pool import Batches, open_pool
 from fedepo.studies.references import REFERENCES, reference_trial
@@ -134,14 +136,22 @@ class _Runner:
             self._watch(len(self._done), len(self._keys), words)
 
 
+def _unsaid(candidate: Candidate, before: Mapping[str, Any]) -> dict[str, Any]:
+    """What the stored study meant by the keys that it does not fix for this candidate."""
+    defaults = candidate.algorithm.defaults()
+    if not isinstance(candidate.algorithm, EPOALPlus):
+        return defaults
+    first = before["first_format"] == 1
+    return defaults | ({"optimizer": "prodigy"} if first else {"precondition": True})
+
+
 def _as_begun(study: Study, before: Mapping[str, Any]) -> Study:
     candidates = []
     for each in study.candidates:
         fixed = before["algorithms"].get(each.label, {}).get("fixed", {})
-        unsaid = {"optimizer": "prodigy"} if before["first_format"] == 1 else {}
-        algorithm = algorithm_as_begun(each.algorithm, unsaid | fixed)
-        changed = algorithm is not each.algorithm and "optimizer" in each.fixed
-        kept = {"optimizer": "prodigy"} if changed else {}
+        algorithm = algorithm_as_begun(each.algorithm, _unsaid(each, before) | fixed)
+        changed = each.fixed.keys() & {"optimizer", "precondition"}
+        kept = {key: getattr(algorithm, key) for key in changed if algorithm is not each.algorithm}
         candidates.append(
             dataclasses.replace(each, algorithm=algorithm, fixed={**each.fixed, **kept})
         )
@@ -161,6 +171,6 @@ def _require_unchanged(
         return stored["scenario"] | {"algorithms": sorted(stored["algorithms"]), "metrics": metrics}
 
     require_same(settings(before), settings(now), study.config.defaults(), folder, _FREE)
-    defaults = {each.label: {"fixed": each.algorithm.defaults()} for each in study.candidates}
+    defaults = {each.label: {"fixed": _unsaid(each, before)} for each in study.candidates}
     require_same(before["algorithms"], now["algorithms"], defaults, folder, free=())
     require_same_fingerprint(before["fingerprint"], now["fingerprint"], folder)

@@ -30,9 +30,10 @@ _FEW = 16
 
 
 def prepared(state: QuasiNewtonState, clients: Any) -> QuasiNewtonState:
-    """The initial state, with what the clients' moments tell."""
+    """The initial state, with what the clients' moments tell if the model is linear."""
     count, size = len(clients.present), len(state.w)
-    if size > LARGE:
+    # A user's own `Federation` may stand for other losses than the model's.
+    if not (clients.setting.linear and hasattr(type(clients), "feature_moments")) or size > LARGE:
         return state
     mean, second = clients.feature_moments()
     if size > _MOST_OUTPUTS * len(mean) or not np.isfinite(second).all():
@@ -51,9 +52,7 @@ def step(state: QuasiNewtonState, clients: Federation, cap: float) -> QuasiNewto
         weighted = state.base.weighted
         gradients = clients.preference[:, None] * clients.gradients()
         state = _planned(state, weighted, gradients, worst_mean(weighted, cap), cap)
-    if (
-        state.record.idle >= _PATIENCE
-    ):  # as at a kink of the loss: the method of multipliers goes on
+    if state.record.idle >= _PATIENCE:  # as at a kink of the loss: the multipliers take over
         best = state.record
         state = state._replace(multipliers=Multipliers(best.dual), sqp=False).restarted(best.w)
     return state.with_trial_point(clients.setting)

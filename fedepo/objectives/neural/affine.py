@@ -9,6 +9,8 @@ from torch import Tensor, nn
 
 from fedepo.arrays import Indices
 from fedepo.objectives.neural.batches.store import Rows
+from fedepo.objectives.neural.losses.base import Criterion
+from fedepo.objectives.neural.losses.predictions import Numbers
 from fedepo.objectives.neural.model.layers import affine_layers
 from fedepo.objectives.worker import FeatureMoments
 
@@ -20,6 +22,17 @@ def trained_layer(module: nn.Module) -> nn.Linear | None:
     """The module's one layer, if w is all of its weights and then its bias."""
     layer = next((each for each in affine_layers(module) or [] if type(each) is nn.Linear), None)
     return layer if layer and all(each.requires_grad for each in layer.parameters()) else None
+
+
+def has_one_optimum(layer: nn.Linear, criterion: Criterion, rows: int) -> bool:
+    """A guess, for a loss without an L2 term.
+
+    Rows that can be fitted perfectly leave many optima, and in whitened features descent finds
+    one that predicts far worse. Classes in many features are often separable despite many rows.
+    """
+    if isinstance(criterion.predictor, Numbers):
+        return rows >= 2 * layer.in_features
+    return rows >= layer.weight.numel() * max(2, layer.in_features / 16)
 
 
 def feature_moments(layer: nn.Linear, data: Rows) -> FeatureMoments:

@@ -22,7 +22,7 @@ from fedepo.objectives.clients import TORCH_BYTES, Clients, Precision
 from fedepo.objectives.groups import Groups
 from fedepo.objectives.linear import LinearForm
 from fedepo.objectives.neural import ambient
-from fedepo.objectives.neural.affine import trained_layer
+from fedepo.objectives.neural.affine import has_one_optimum, trained_layer
 from fedepo.objectives.neural.batches.batch import leaves
 from fedepo.objectives.neural.batches.checks import groups_that_count
 from fedepo.objectives.neural.batches.folds import Folds
@@ -95,7 +95,8 @@ class TorchClients(Clients):
         self.read_only = not any(rows.lazy for rows in self.data.values())
         convex = self.criterion.convex and affine_layers(self.module) and not self.noisy
         self.convexity = self.l2 if convex else 0.0
-        self.linear = bool(convex and trained_layer(self.module))
+        layer, rows = trained_layer(self.module) if convex else None, int(self.sizes.sum())
+        self.linear = bool(layer and (self.l2 or has_one_optimum(layer, self.criterion, rows)))
 
     def subset(self, members: Indices) -> Self:
         data = {split: rows.subset(members) for split, rows in self.data.items()}
