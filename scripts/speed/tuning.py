@@ -24,8 +24,8 @@ from preparation import optimum, prepare
 from rules import AFL, Rule, Subgradient
 from trial import TUNED, Inputs
 
-#: About the rounds that each peer's fastest set-up runs in 60 s, on two cores of an Intel Xeon.
-ROUNDS = {"fashion-3": {"flower": 2000, "pfl": 4000}, "fashion-100": {"flower": 110, "pfl": 800}}
+#: About the rounds that each peer's fastest set-up runs in 60 s, on two cores of an AMD EPYC.
+ROUNDS = {"fashion-3": {"flower": 2000, "pfl": 4000}, "fashion-100": {"flower": 110, "pfl": 1100}}
 #: A setting is one whole number for each of a rule's fields; see `_values`.
 _GRIDS = {AFL: ((-3, -1), (-4, -2, 0), (0, 2, 4)), Subgradient: ((-7, -6, -5, -4),)}
 _FIRST_HALVING = 100

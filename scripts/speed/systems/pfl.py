@@ -115,7 +115,10 @@ def users_of(learner: Learner, clock: Clock) -> FederatedDataset:
     order = sorted(range(len(whole)), key=lambda user: -len(whole[user]))
     for first in range(2, len(order) - 1, 4):
         order[first], order[first + 1] = order[first + 1], order[first]
-    sampler = get_user_sampler("minimize_reuse", order)
+    # A worker draws once for all workers. Without the repeats, an odd cohort would shift the turns.
+    group = get_framework_module().distributed
+    own = order[group.global_rank :: group.world_size]
+    sampler = get_user_sampler("minimize_reuse", np.repeat(own, group.world_size).tolist())
     return FederatedDataset(batched if learner.case.trains_locally else whole.__getitem__, sampler)
 
 
