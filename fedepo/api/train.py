@@ -97,7 +97,7 @@ def train(
             metrics=metrics, generalize=generalize, shrinkage=shrinkage, seed=config.plan.seed,
             collate_fn=collate_fn, sample_weight=sample_weight, groups=groups,
             validation_groups=validation_groups, test_groups=test_groups, fair_to=fair_to,
-        precision=precision,
+            precision=precision,
         )  # fmt: skip
         with open_given(problem, config, folder if resume else None) as problem:
             warn_about_groups(problem)

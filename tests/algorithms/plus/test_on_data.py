@@ -24,14 +24,14 @@ def test_digits_converge_by_themselves(dtype, accuracy):
     assert result.status == "converged"
     assert result.worst_weighted_loss == approx(DIGITS_OPTIMUM, rel=accuracy)
     assert DIGITS_OPTIMUM * (1 - accuracy) < result.lower_bound <= DIGITS_OPTIMUM + 5e-8
-    assert rounds_to(result, 1.001 * DIGITS_OPTIMUM) <= 100
+    assert rounds_to(result, 1.001 * DIGITS_OPTIMUM) <= 30
 
 
 def test_fashion_reaches_the_optimum_and_lifts_the_worst_class(fashion_mnist):
     result = run("fashion-3", {"dtype": "float64", "tolerance": 1e-6})
     assert result.worst_weighted_loss == approx(FASHION_OPTIMUM, rel=2e-6)
     assert result.lower_bound <= FASHION_OPTIMUM + 5e-8
-    assert rounds_to(result, 1.001 * FASHION_OPTIMUM) <= 300
+    assert rounds_to(result, 1.001 * FASHION_OPTIMUM) <= 20
     assert result.dual == approx([0.2696, 0.2857, 0.4448], abs=1e-3)
     accuracies = [client.test_accuracy for client in result.clients]
     assert accuracies == approx([0.804, 0.807, 0.762], abs=0.003)
