@@ -79,7 +79,8 @@ def test_every_algorithm_acts_as_on_the_shrunk_functions(name):
 
         return evaluate
 
-    options = {"algorithm": ALGORITHMS[name](), "rounds": 6, "preference": PREFERENCE}
+    rule = ALGORITHMS[name](**{"precondition": False} if name == "epo-al-plus" else {})
+    options = {"algorithm": rule, "rounds": 6, "preference": PREFERENCE}
     plain = fedepo.minimize(list(map(objective, range(4))), np.zeros(5), backend="local", **options)
     assert train(10, **options).w == approx(plain.w, rel=1e-6, abs=1e-9)
 

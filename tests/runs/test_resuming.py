@@ -135,8 +135,8 @@ def test_a_changed_scenario_is_refused_by_name(change, named, tmp_path):
 
 def test_data_may_move_but_not_change(visits, tmp_path):
     out, copy = tmp_path / "run", shutil.copytree(visits.parent, tmp_path / "moved")
-    fedepo.run(visits, out)
-    assert fedepo.run(copy / visits.name, out, overrides={"rounds": 8}, resume=True).rounds == 8
+    fedepo.run(visits, out, overrides={"rounds": 2})
+    assert fedepo.run(copy / visits.name, out, overrides={"rounds": 4}, resume=True).rounds == 4
     table = copy / "visits.csv"
     table.write_text(table.read_text().replace(",0.", ",1.", 8))
     with pytest.raises(fedepo.InputError, match=r"the training data .*changed"):

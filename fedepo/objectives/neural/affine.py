@@ -11,6 +11,7 @@ from fedepo.arrays import Indices
 from fedepo.objectives.neural.batches.store import Rows
 from fedepo.objectives.neural.losses.base import Criterion
 from fedepo.objectives.neural.losses.predictions import Numbers
+from fedepo.objectives.neural.model import onednn
 from fedepo.objectives.neural.model.layers import affine_layers
 from fedepo.objectives.worker import FeatureMoments
 
@@ -62,6 +63,7 @@ def add_gradients(
     size = layer.weight.numel()
     weights = totals[:, :size].unflatten(1, layer.weight.shape)
     for start, end in pairwise([0, *(np.flatnonzero(np.diff(owners)) + 1).tolist(), len(x)]):
-        weights[owners[start]].addmm_(slopes[start:end].flatten(0, 1).T, x[start:end].flatten(0, 1))
+        own = slopes[start:end].flatten(0, 1), x[start:end].flatten(0, 1)
+        weights[owners[start]] += onednn.weight_gradient(*own)
     if layer.bias is not None:
         totals[:, size:].index_add_(0, torch.from_numpy(owners).to(x.device), slopes.sum(1))

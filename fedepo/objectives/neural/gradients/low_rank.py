@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from fedepo.objectives.neural.gradients.strategy import LayerStack
+from fedepo.objectives.neural.model import onednn
 
 _MOST_FACTORS_PER_WEIGHT = 1.2  # about where products with them cost what copies do
 
@@ -50,7 +51,7 @@ class LowRank(LayerStack):
         gram = x @ self._inputs[:, :new].mT
         if len(self._starts) > 1:
             gram += 1
-        shared = nn.functional.linear(x, *self._starts)
+        shared = onednn.linear(x.flatten(0, 1), *self._starts).unflatten(0, x.shape[:2])
         change = gram[:, :, :old] @ self._slopes[:, :old]
         outputs = (shared if self._scale is None else self._scale[:, None, None] * shared) - change
         self._last = shared.detach(), change.detach(), gram.detach()[:, :, old:]
@@ -74,7 +75,7 @@ class LowRank(LayerStack):
         inputs, slopes = self._inputs[:, : self._seen], self._slopes[:, : self._seen]
         if weights is not None:
             inputs, slopes = inputs.flatten(0, 1), (weights[:, None, None] * slopes).flatten(0, 1)
-        parts = [(slopes.to(inputs).mT @ inputs).flatten(-2), slopes.sum(-2)]
+        parts = [onednn.weight_gradient(slopes.to(inputs), inputs).flatten(-2), slopes.sum(-2)]
         parts = [part.to(start) for part, start in zip(parts, self._starts, strict=False)]
         if self._scale is not None:
             lost = (1 - self._scale)[:, None] if weights is None else weights @ (1 - self._scale)

@@ -23,7 +23,7 @@ def fastest_forward(network: Network, profile: ModelProfile) -> Callable[..., An
     def chain(input: Tensor) -> Tensor:  # torch's name, for samples that are dicts
         x = input
         for layer in layers:
-            x = onednn.linear(layer, x) if layer in linear else layer(x)
+            x = onednn.linear(x, layer.weight, layer.bias) if layer in linear else layer(x)
         return x
 
     model = chain if linear or layers != given else network.module

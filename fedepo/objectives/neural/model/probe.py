@@ -1,5 +1,6 @@
 """Finds out, by trying it on a few rows, how a module may be batched."""
 
+import logging
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
@@ -163,7 +164,8 @@ def _same_in_channels_last(module: nn.Module, criterion: Criterion, batch: Batch
             (plain - other).norm() <= tolerance * plain.norm()
             for (plain, other), tolerance in zip(pairs, _LAYOUT_TOLERANCES, strict=True)
         )
-    except Exception:  # the user's code may refuse other strides in any way
+    except Exception as error:  # the user's code may refuse other strides in any way
+        logging.getLogger("fedepo").info("the model fails in the channels-last layout: %r", error)
         return False
 
 
