@@ -17,6 +17,7 @@ from fedepo.objectives.worker import FeatureMoments
 
 #: With more features than these, a client sends only the diagonal of its second moments.
 _MOST_DENSE = 1024
+_PIECES = 4  # of a chunk, whose float64 copy would be an actor's peak of memory
 
 
 def trained_layer(module: nn.Module) -> nn.Linear | None:
@@ -42,10 +43,10 @@ def feature_moments(layer: nn.Linear, data: Rows) -> FeatureMoments:
     width = features + (layer.bias is not None)
     count, sums, products = 0, np.zeros(width), np.zeros((width, width) if dense else width)
     with threadpool_limits(torch.get_num_threads(), "blas"):
-        for _, batch in data.chunks():
-            given = batch.tensors[0].reshape(-1, features).numpy()
+        chunks = (batch.tensors[0].reshape(-1, features) for _, batch in data.chunks())
+        for given in (piece for chunk in chunks for piece in chunk.chunk(_PIECES)):
             x = np.ones((len(given), width))
-            x[:, :features] = given
+            x[:, :features] = given.numpy()
             count, sums = count + len(x), sums + x.sum(0)
             products += x.T @ x if dense else np.einsum("ni,ni->i", x, x)
     return FeatureMoments(count, sums, products)

@@ -17,6 +17,8 @@ from fedepo.objectives.neural.batches.store import Rows
 from fedepo.objectives.neural.gradients.forward import ChunkedForward
 from fedepo.objectives.neural.model.flat import Network
 
+_COPIES = 8  # the rows and their absolute values, in float64, of this chunk and the last
+
 
 def precise_tangent(
     module: nn.Module,
@@ -40,7 +42,7 @@ def precise_tangent(
     absolute.load(w)
     for parameter in absolute.module.parameters():  # the frozen ones too
         parameter.data.abs_()
-    chunks, counts = passes.cut(data, members, [None] * len(members))
+    chunks, counts = passes.cut(data, members, [None] * len(members), copies=_COPIES)
     mass = np.ones(counts.sum())
     for chunk in chunks if criterion.mass else ():
         mass[chunk.span] = criterion.mass(data.take(chunk.rows).targets)  # type: ignore[misc]

@@ -15,7 +15,7 @@ from fedepo.objectives.neural import rng
 from fedepo.objectives.neural.batches.batch import Batch, leaves, nest_map
 from fedepo.objectives.neural.batches.samples import Nest
 
-_CHUNK_BYTES = 2**24
+_CHUNK_BYTES = 2**24  # stored fingerprints depend on it
 _DIGESTED_SAMPLES = 64
 _MEASURED_BATCHES = 512
 

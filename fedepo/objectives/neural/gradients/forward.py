@@ -85,9 +85,18 @@ class ChunkedForward:
         )
 
     def cut(
-        self, data: Rows, members: Indices, batches: Sequence[Indices | None], step: int = 0
+        self,
+        data: Rows,
+        members: Indices,
+        batches: Sequence[Indices | None],
+        step: int = 0,
+        copies: int = 1,
     ) -> tuple[list[Chunk], Indices]:
-        """Chunks that cover each member's batch, and the batches' sizes."""
+        """Chunks that cover each member's batch, and the batches' sizes.
+
+        They are smaller for a pass that takes the room of several `copies` of its rows.
+        """
+        most = max(_FEWEST_ROWS, self.most_rows // copies)
         starts, ends = data.offsets[members].tolist(), data.offsets[members + 1].tolist()
         picks = [
             range(start, end) if batch is None else start + batch
@@ -100,10 +109,10 @@ class ChunkedForward:
         first = 0
         while first < len(picks):
             last = first + 1
-            while fuse and last < len(picks) and bounds[last + 1] - bounds[first] <= self.most_rows:
+            while fuse and last < len(picks) and bounds[last + 1] - bounds[first] <= most:
                 last += 1
             rows = _joined(picks[first:last])
-            pieces = -(-len(rows) // self.most_rows)
+            pieces = -(-len(rows) // most)
             for piece in range(pieces):  # equal pieces, so that none is left with a single row
                 low, high = len(rows) * piece // pieces, len(rows) * (piece + 1) // pieces
                 part = rows[low:high]
