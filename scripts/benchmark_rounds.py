@@ -28,6 +28,7 @@ TASKS: dict[str, tuple[str, dict[str, Any]]] = {
 SUBGRADIENT_STEPS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
 AFL_STEPS = (0.01, 0.03, 0.1, 0.3, 1.0)
 AFL_DUAL_STEPS = (0.001, 0.01, 0.1)
+SUBGRADIENT_ROUNDS, AFL_ROUNDS = 600, 200
 ADAM_STEPS = (0.001, 0.003, 0.01, 0.03)
 SEEDS = (0, 1, 2)
 
@@ -71,8 +72,8 @@ def exact(tasks: Iterable[str]) -> None:
         )
         print(
             f"| {task} | {optimum:.8f} | {result.lower_bound:.8f} | {result.rounds} | {needed} "
-            f"| {best_of(task, subgradients, 10 * needed, optimum)} "
-            f"| {best_of(task, afls, 2 * needed, optimum)} |",
+            f"| {best_of(task, subgradients, SUBGRADIENT_ROUNDS, optimum)} "
+            f"| {best_of(task, afls, AFL_ROUNDS, optimum)} |",
             flush=True,
         )
 
