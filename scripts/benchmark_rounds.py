@@ -1,6 +1,7 @@
 """Counts the rounds that untuned `epo-al-plus` and tuned baselines need to reach the optimum.
 
     python scripts/benchmark_rounds.py exact [TASK...]    rounds to a relative gap of 1e-3
+    python scripts/benchmark_rounds.py tables             the same on raw features, untuned only
     python scripts/benchmark_rounds.py noisy              sampled clients and an MLP
     python scripts/benchmark_rounds.py local              the same, with five local steps
 
@@ -14,6 +15,8 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import torch
+from sklearn import datasets
 
 import fedepo
 
@@ -30,6 +33,7 @@ AFL_STEPS = (0.01, 0.03, 0.1, 0.3, 1.0)
 AFL_DUAL_STEPS = (0.001, 0.01, 0.1)
 SUBGRADIENT_ROUNDS, AFL_ROUNDS = 600, 200
 ADAM_STEPS = (0.001, 0.003, 0.01, 0.03)
+RAW_TABLES, RAW_L2 = ("iris", "wine", "breast_cancer", "diabetes", "digits"), (0.01, 0.001, 0.0001)
 SEEDS = (0, 1, 2)
 
 
@@ -76,6 +80,30 @@ def exact(tasks: Iterable[str]) -> None:
             f"| {best_of(task, afls, AFL_ROUNDS, optimum)} |",
             flush=True,
         )
+
+
+def raw_rounds(name: str, l2: float) -> str:
+    """With and without the preconditioner. A client has a class, or a fifth of a label's range."""
+    options = {"scaled": False} if name == "diabetes" else {}
+    x, y = getattr(datasets, f"load_{name}")(return_X_y=True, **options)
+    owners = np.digitize(y, np.linspace(y.min(), y.max(), 6)[1:-1]) if options else y
+    clients = [(x[owners == k], y[owners == k]) for k in np.unique(owners)]
+
+    def train(precondition: bool, dtype: torch.dtype) -> fedepo.Result:
+        torch.manual_seed(0)
+        model = torch.nn.Linear(x.shape[1], 1 if options else len(clients), dtype=dtype)
+        rule = fedepo.EPOALPlus(precondition=precondition)
+        return fedepo.train(model, clients, l2=l2, algorithm=rule, rounds=1000, backend="local")
+
+    bound = train(True, torch.float64).lower_bound
+    needed = (rounds_to_gap(train(each, torch.float32), bound) for each in (True, False))
+    return " / ".join(str(each) if each < np.inf else "over 1,000" for each in needed)
+
+
+def tables() -> None:
+    print(f"| Table | {' | '.join(f'`l2 = {l2}`' for l2 in RAW_L2)} |\n|{' --- |' * 4}")
+    for name in RAW_TABLES:
+        print(f"| {name} | {' | '.join(raw_rounds(name, l2) for l2 in RAW_L2)} |", flush=True)
 
 
 def figures(algorithm: fedepo.Algorithm, seed: int) -> list[float]:
@@ -132,8 +160,9 @@ def local() -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("part", choices=("exact", "noisy", "local"))
+    parser.add_argument("part", choices=("exact", "tables", "noisy", "local"))
     parser.add_argument("tasks", nargs="*", help=f"of {', '.join(TASKS)}; by default all")
     arguments = parser.parse_args()
-    parts = {"exact": lambda: exact(arguments.tasks or TASKS), "noisy": noisy, "local": local}
+    parts = {"exact": lambda: exact(arguments.tasks or TASKS), "tables": tables}
+    parts |= {"noisy": noisy, "local": local}
     parts[arguments.part]()

@@ -40,6 +40,7 @@ _FORMAT_1_COLUMNS = (
 #: The keys of `summary.json` and `study.json` that an older writer left out.
 _ADDED_KEYS = {
     "first_format": 1,
+    "precondition": False,
     "fair_to": "clients",
     "groups": None,
     "group_fairness": None,

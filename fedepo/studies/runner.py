@@ -46,7 +46,7 @@ def run_trials(study: Study, folder: Path, resume: bool, watch: Watcher | None =
         description = study.description()
         if before:
             _require_unchanged(study, before, description, folder)
-            description["first_format"] = before["first_format"]
+            description |= {key: before[key] for key in ("first_format", "precondition")}
         write_json(folder / STUDY, description)
         runner = _Runner(study, description, folder, watch)
         try:
@@ -141,8 +141,8 @@ def _unsaid(candidate: Candidate, before: Mapping[str, Any]) -> dict[str, Any]:
     defaults = candidate.algorithm.defaults()
     if not isinstance(candidate.algorithm, EPOALPlus):
         return defaults
-    first = before["first_format"] == 1
-    return defaults | ({"optimizer": "prodigy"} if first else {"precondition": True})
+    defaults["precondition"] = before["precondition"]
+    return defaults | ({"optimizer": "prodigy"} if before["first_format"] == 1 else {})
 
 
 def _as_begun(study: Study, before: Mapping[str, Any]) -> Study:

@@ -89,7 +89,8 @@ class Study:
             fingerprint["initial model"] = digest([self.first.w0.astype(float)])
         return {
             "format": FORMAT,
-            "first_format": FORMAT,  # decides the defaults of a study that is resumed
+            "first_format": FORMAT,  # these two decide the defaults of a study that is resumed
+            "precondition": True,
             "name": self.problems.name,
             "scenario": table,
             "seeds": list(self.seeds),

@@ -189,8 +189,16 @@ def test_a_comparison_resumes_without_repeating_a_trial(name, whole, arguments, 
     assert after.keys() == trial_files(STORED / "comparisons" / whole).keys()
 
 
-def test_a_noisy_comparison_goes_on_under_the_optimiser_that_it_began_with(tmp_path):
-    overrides = {"engine.backend": "local", "rounds": 30, "batch_size": 8}
+@pytest.mark.usefixtures("blank_figures")
+@pytest.mark.parametrize(
+    ("key", "former", "noise"),
+    [
+        ("first_format", {"optimizer": "prodigy"}, {"batch_size": 8}),
+        ("precondition", {"precondition": False}, {}),
+    ],
+)
+def test_a_comparison_goes_on_under_the_defaults_that_it_began_with(key, former, noise, tmp_path):
+    overrides = {"engine.backend": "local", "rounds": 30} | noise
 
     def losses(folder, algorithm, **more):
         fedepo.compare(
@@ -201,11 +209,11 @@ def test_a_noisy_comparison_goes_on_under_the_optimiser_that_it_began_with(tmp_p
         record.unlink()
         return loss
 
-    plain = losses(tmp_path / "plain", fedepo.EPOALPlus(optimizer="prodigy"))
+    plain = losses(tmp_path / "plain", fedepo.EPOALPlus(**former))
     assert losses(tmp_path / "old", "epo-al-plus") != plain
     file = tmp_path / "old" / "study.json"
     study = json.loads(file.read_text())
-    del study["first_format"]
+    del study[key]
     file.write_text(json.dumps(study))
     for _ in range(2):  # the first of these rewrites the description
         assert losses(tmp_path / "old", "epo-al-plus", resume=True) == plain

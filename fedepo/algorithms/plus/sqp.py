@@ -27,6 +27,7 @@ _DAMPING = 0.2
 _DUAL_TOLERANCE, _NO_WEIGHT = 1e-13, 1e-9
 _PATIENCE = 10
 _FEW = 16
+_CLOSE = 0.1
 
 
 def prepared(state: QuasiNewtonState, clients: Any) -> QuasiNewtonState:
@@ -66,7 +67,12 @@ def _trial(state: QuasiNewtonState, clients: Federation, cap: float) -> QuasiNew
     objective = worst_mean(weighted, cap) if np.isfinite(weighted).all() else math.inf
     before, slope = worst_mean(base.weighted, cap), float(base.gradient @ state.direction)
     promised = state.length * (before - float(base.y @ base.weighted) - slope)
-    if not (objective <= base.merit - ARMIJO * promised + state.rounding() or state.unmoved()):
+    lower = objective <= base.merit - ARMIJO * promised + state.rounding()
+    if not (
+        lower
+        or state.unmoved()
+        or (objective < math.inf and _worth_a_look(state, weighted, before))
+    ):
         return state.backtracked(objective - before, promised)
 
     gradients = clients.preference[:, None] * clients.gradients()
@@ -79,6 +85,17 @@ def _trial(state: QuasiNewtonState, clients: Federation, cap: float) -> QuasiNew
     violation = objective - float(base.y @ weighted)
     decrement = abs(float(base.gradient @ state.direction))
     return state._replace(record=record.with_estimate(violation, decrement, setting))
+
+
+def _worth_a_look(state: QuasiNewtonState, weighted: Floats, before: float) -> bool:
+    """Whether a full step lowered the Lagrangian, from a base that is close to the best.
+
+    The model knows no curvature of a client without weight, which can so spoil step after step.
+    From the far side, that client gets a weight.
+    """
+    base, best = state.base, state.record.objective
+    close = not state.rejections and before - best <= _CLOSE * abs(best)
+    return close and bool(base.y @ weighted < base.y @ base.weighted)
 
 
 def _learned(state: QuasiNewtonState, change: Floats, weight: float) -> Curvature:

@@ -1,11 +1,15 @@
 """`epo-al-plus` on linear torch models. Optima come from CVXPY."""
 
+import copy
+
 import cvxpy as cp
 import numpy as np
 import pytest
 import torch
 from pytest import approx
+from sklearn.datasets import load_wine
 from torch import nn
+from torch.nn.utils import prune
 
 import fedepo
 from fedepo.algorithms.plus import sqp
@@ -86,6 +90,25 @@ def test_a_constant_and_a_repeated_feature():
     for x, _ in clients:
         x[:, 0], x[:, 1] = 7, x[:, 4]
     assert_soon_at(train(clients, "mse"), optimum(clients, "mse"))
+
+
+def test_a_client_without_weight_does_not_hold_up_the_steps():
+    x, y = load_wine(return_X_y=True)
+    clients = [(x[y == k], y[y == k]) for k in range(3)]
+    torch.manual_seed(0)
+    result = fedepo.train(nn.Linear(13, 3), clients, l2=1e-4, rounds=40, backend="local")
+    assert result.worst_weighted_loss < 1.001 * optimum(clients, "cross-entropy", l2=1e-4)
+
+
+@pytest.mark.parametrize("rule", [fedepo.EPOALPlus(), fedepo.FedMDFG()], ids=lambda rule: rule.name)
+def test_a_layer_whose_bias_comes_before_its_weights(rule):
+    """As pruning leaves it."""
+    clients, usual = table("mse", 0), nn.Linear(FEATURES, 1, dtype=torch.float64)
+    pruned = prune.remove(prune.identity(copy.deepcopy(usual), "weight"), "weight")
+    options = {"l2": L2, "rounds": 6, "backend": "local"}
+    plain = PLAIN if isinstance(rule, fedepo.EPOALPlus) else rule
+    found = fedepo.train(pruned, clients, algorithm=rule, **options)
+    assert found.losses == approx(fedepo.train(usual, clients, algorithm=plain, **options).losses)
 
 
 def test_weighted_rows():

@@ -34,7 +34,10 @@ class Vmap(LocalSGDStrategy):
             for layer in network.layers.values()
             if any(parameter.requires_grad for parameter in layer.parameters(recurse=False))
         )
-        if not known or len(network.flat) > _MOST_PARAMETERS:
+        # `functional_call` would leave its copies in a layer that has two names.
+        named = network.module.named_modules(remove_duplicate=False)
+        trained = [layer for _, layer in named if type(layer) in _STACKABLE]
+        if not known or len(set(trained)) < len(trained) or len(network.flat) > _MOST_PARAMETERS:
             return False
         try:  # torch has no other way to ask
             copies = cls(network, sample, 1, len(sample))

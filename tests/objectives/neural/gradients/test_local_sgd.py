@@ -40,6 +40,11 @@ def tied():
     return model
 
 
+def reused():
+    layer = nn.Linear(5, 5)
+    return wide(layer, nn.Tanh(), layer)
+
+
 def sequence():
     return seeded(nn.Unflatten(1, (1, 5)), wide(), nn.Flatten())
 
@@ -77,6 +82,7 @@ MODELS = {
         Layerwise,
     ),
     "tied": (tied, Vmap),
+    "a layer used twice": (reused, None),
     "linear on a sequence": (sequence, Layerwise),
     "convolution": (convolution, Vmap),
     "pooled images": (lambda: images(nn.ReLU(True), nn.MaxPool2d(2)), Layerwise),
