@@ -24,7 +24,7 @@ from fedepo.objectives.neural.batches.store import ArrayRows, offsets_of
 from fedepo.objectives.neural.clients import TorchClients
 from fedepo.objectives.neural.gradients import local_sgd, low_rank
 from fedepo.objectives.neural.losses.base import CROSS_ENTROPY
-from fedepo.objectives.neural.model import fastest
+from fedepo.objectives.neural.model import fastest, onednn
 from fedepo.objectives.neural.model.flat import vector_of
 from fedepo.objectives.worker import Sampler, Worker
 
@@ -42,6 +42,7 @@ MODELS = {
 SWITCHES: dict[str, Callable[[], AbstractContextManager[Any]]] = {
     "Channels-last": partial(patch.object, fastest, "in_channels_last", lambda model: model),
     "Pooling first": partial(patch.object, fastest, "pooling_first", list),
+    "oneDNN": partial(patch.object, onednn, "_FEWEST_PRODUCTS", np.inf),
     "Stacks": partial(patch.object, local_sgd, "STRATEGIES", ()),
     "Low rank": partial(patch.object, low_rank, "_MOST_FACTORS_PER_WEIGHT", 0),
     "bfloat16": partial(patch.object, TorchClients, "with_precision", lambda clients, _: clients),
@@ -73,6 +74,10 @@ CASES = (
     Case("Channels-last", "resnet18", 2, 32),
     Case("Channels-last", "mobilenet_v2", 2, 32),
     Case("Pooling first", "cnn", 50, 60),
+    Case("Pooling first", "cnn, 32-64-128", 4, 60),
+    Case("oneDNN", "logistic", 50, 600),
+    Case("oneDNN", "mlp", 50, 600),
+    Case("oneDNN", "mlp", 50, 600, 32),
     Case("Stacks", "logistic", 50, 600, 12),
     Case("Stacks", "mlp", 50, 600, 12),
     Case("Stacks", "mlp", 50, 600, 32),
