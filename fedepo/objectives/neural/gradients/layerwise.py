@@ -65,8 +65,8 @@ class Layerwise(LocalSGDStrategy):
         stacks = self._stacks.values()
         taps = [tap for stack in stacks for tap in stack.taps]
         slopes = iter(torch.autograd.grad(loss, taps, materialize_grads=True))
-        for stack in stacks:
-            stack.step([next(slopes) for _ in stack.taps], decay)
+        for stack in stacks:  # torch 2.9's zeros for an unused layer require a gradient
+            stack.step([next(slopes).detach() for _ in stack.taps], decay)
 
     def updates(self, weights: Tensor | None) -> Tensor:
         parts = [part for stack in self._stacks.values() for part in stack.updates(weights)]
