@@ -68,11 +68,8 @@ def _trial(state: QuasiNewtonState, clients: Federation, cap: float) -> QuasiNew
     before, slope = worst_mean(base.weighted, cap), float(base.gradient @ state.direction)
     promised = state.length * (before - float(base.y @ base.weighted) - slope)
     lower = objective <= base.merit - ARMIJO * promised + state.rounding()
-    if not (
-        lower
-        or state.unmoved()
-        or (objective < math.inf and _worth_a_look(state, weighted, before))
-    ):
+    accepted = lower or state.unmoved()
+    if not (accepted or (objective < math.inf and _worth_a_look(state, weighted, before))):
         return state.backtracked(objective - before, promised)
 
     gradients = clients.preference[:, None] * clients.gradients()
@@ -135,7 +132,7 @@ def _dual(weighted: Floats, z: Floats, cap: float) -> Floats:
     count = len(weighted)
     if cap * count <= 1 + _NO_WEIGHT:  # the capped simplex is one point
         return np.full(count, 1 / count)
-    if count < z.shape[1]:  # the same zzᵀ from fewer columns
+    if count < z.shape[1]:  # `solve_dual` would do this by QR, which is slower for d ≫ K
         values, vectors = np.linalg.eigh(z @ z.T)
         z = vectors * np.sqrt(np.maximum(values, 0))
     unit = float(np.abs(weighted).max()) or 1.0

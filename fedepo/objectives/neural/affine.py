@@ -12,8 +12,7 @@ from fedepo.objectives.neural.batches.store import Rows
 from fedepo.objectives.neural.losses.base import Criterion
 from fedepo.objectives.neural.losses.predictions import Numbers
 from fedepo.objectives.neural.model import onednn
-from fedepo.objectives.neural.model.flat import trained_parameters
-from fedepo.objectives.neural.model.layers import affine_layers
+from fedepo.objectives.neural.model.layers import affine_layers, trained_layers
 from fedepo.objectives.worker import FeatureMoments
 
 #: With more features than these, a client sends only the diagonal of its second moments.
@@ -23,11 +22,8 @@ _PIECES = 4  # of a chunk, whose float64 copy would be an actor's peak of memory
 
 def trained_layer(module: nn.Module) -> nn.Linear | None:
     """The module's one layer, if w is all of its weights and then its bias."""
-    layer = next((each for each in affine_layers(module) or [] if type(each) is nn.Linear), None)
-    if layer is None:
-        return None
-    usual = [id(each) for each in (layer.weight, layer.bias) if each is not None]
-    return layer if usual == [id(each) for each in trained_parameters(module)] else None
+    layers = trained_layers(module) if affine_layers(module) else []
+    return next((each for each in layers if isinstance(each, nn.Linear)), None)
 
 
 def has_one_optimum(layer: nn.Linear, criterion: Criterion, rows: int) -> bool:

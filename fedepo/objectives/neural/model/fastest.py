@@ -17,7 +17,7 @@ def fastest_forward(network: Network, profile: ModelProfile) -> Callable[..., An
     if network.device.type != "cpu":
         return network.module
     given = plain_layers(network.module) or []
-    layers, trained = pooling_first(given), [] if profile.mixes else trained_layers(network)
+    layers, trained = pooling_first(given), [] if profile.mixes else trained_layers(network.module)
     linear = [each for each in trained if isinstance(each, nn.Linear)]
 
     def chain(input: Tensor) -> Tensor:  # torch's name, for samples that are dicts

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from fedepo.objectives.neural.model.flat import Network
+from fedepo.objectives.neural.model.flat import Network, trained_parameters
 
 
 def is_plain(module: nn.Module) -> bool:
@@ -50,22 +50,22 @@ def affine_layers(module: nn.Module) -> list[nn.Module] | None:
     return layers if alone else None
 
 
-def trained_layers(network: Network) -> list[nn.Module]:
+def trained_layers(module: nn.Module) -> list[nn.Module]:
     """In order, if w is just the weights and biases of a chain's `Linear` and `Conv2d` layers."""
     layers, held = [], []
-    for layer in plain_layers(network.module) or []:
+    for layer in plain_layers(module) or []:
         if any(parameter.requires_grad for parameter in layer.parameters()):
             if type(layer) not in (nn.Linear, nn.Conv2d):
                 return []
             layers.append(layer)
             held += [id(each) for each in (layer.weight, layer.bias) if each is not None]
-    return layers if held == [id(each) for each in network.parameters] else []
+    return layers if held == [id(each) for each in trained_parameters(module)] else []
 
 
 @torch.no_grad()
 def input_shapes(network: Network, inputs: Any) -> dict[nn.Module, torch.Size]:
     """The shape that each of the `trained_layers` is given, if the model takes one tensor."""
-    if not (isinstance(inputs, torch.Tensor) and (trained := trained_layers(network))):
+    if not (isinstance(inputs, torch.Tensor) and (trained := trained_layers(network.module))):
         return {}
     x, shapes = inputs.to(network.device, copy=True), {}
     for layer in plain_layers(network.module) or []:
